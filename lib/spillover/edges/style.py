@@ -1,0 +1,33 @@
+"""One look for every figure: colour-blind safe, and legible on light and dark pages."""
+
+from typing import Any
+
+import matplotlib as mpl
+
+# Okabe and Ito's palette.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#777777", "#000000"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "figure.dpi": 130,
+    "figure.facecolor": "white",
+    "figure.figsize": (7, 3.6),
+    "font.size": 10,
+    "image.cmap": SEQUENTIAL,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+}
+
+
+def use_style() -> None:
+    """Apply the book's style to every later figure."""
+    # The notebook backend resets the figure size when it loads, so load it first.
+    mpl.get_backend()
+    mpl.rcParams.update(STYLE)

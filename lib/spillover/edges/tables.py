@@ -1,0 +1,84 @@
+"""The book's saved tables: where they are, and whether a live result matches one."""
+
+import gzip
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from spillover.atomic import write_atomically
+
+FORMAT_VERSION = 1
+
+
+class TableMismatch(AssertionError):
+    """A live result differs from the saved table."""
+
+
+def folder() -> Path:
+    """Return ``$SPILLOVER_TABLES``, else the checkout's tables, else the installed copy."""
+    if named := os.environ.get("SPILLOVER_TABLES"):
+        return Path(named)
+    package = Path(__file__).resolve().parents[1]
+    checkout = package.parents[1] / "book" / "tables"
+    return checkout if package.parent.name == "lib" and checkout.is_dir() else package / "tables"
+
+
+def saved(name: str) -> pd.DataFrame:
+    """Read the saved table ``name``, given without its ending."""
+    marker = folder() / "FORMAT"
+    if marker.is_file() and marker.read_text().strip() != str(FORMAT_VERSION):
+        raise ValueError(
+            f"the tables in {folder()} have format {marker.read_text().strip()}; "
+            f"this version of spillover reads format {FORMAT_VERSION}"
+        )
+    for path in (folder() / f"{name}.csv", folder() / f"{name}.csv.gz"):
+        if path.is_file():
+            return _read(path)
+    raise FileNotFoundError(f"no saved table {name!r} in {folder()}; `make reproduce` writes it")
+
+
+def save(name: str, table: pd.DataFrame, *, compress: bool = False) -> None:
+    """Write ``table``, without its index, to seven significant digits."""
+    text = _text(table)
+    if compress:
+        write_atomically(folder() / f"{name}.csv.gz", gzip.compress(text.encode(), mtime=0))
+    else:
+        write_atomically(folder() / f"{name}.csv", text)
+
+
+def compare(
+    name: str, live: pd.DataFrame, stored: pd.DataFrame, *, rtol: float, atol: float
+) -> None:
+    """Raise `TableMismatch` at the first cell in which ``live`` differs from ``stored``."""
+    live = _read(io.StringIO(_text(live)))
+    if list(live.columns) != list(stored.columns) or len(live) != len(stored):
+        raise TableMismatch(
+            f"{name}: the live result has {len(live)} rows of {list(live.columns)}, "
+            f"the saved table {len(stored)} rows of {list(stored.columns)}"
+        )
+    for column in live.columns:
+        ours, theirs = live[column], stored[column].reset_index(drop=True)
+        if pd.api.types.is_numeric_dtype(ours) and pd.api.types.is_numeric_dtype(theirs):
+            same = np.isclose(
+                ours.to_numpy(float), theirs.to_numpy(float), rtol=rtol, atol=atol, equal_nan=True
+            )
+        else:
+            same = (ours.astype(object) == theirs.astype(object)) | (ours.isna() & theirs.isna())
+        if not np.all(same):
+            row = int(np.argmin(same))
+            raise TableMismatch(
+                f"{name}: column {column!r}, row {row + 1} is {ours[row]} live "
+                f"and {theirs[row]} in the saved table"
+            )
+
+
+def _text(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, float_format="%.7g", lineterminator="\n")
+
+
+def _read(source: Path | io.StringIO) -> pd.DataFrame:
+    # Only an empty cell is missing: "None" and "NA" may be labels.
+    return pd.read_csv(source, keep_default_na=False, na_values=[""])

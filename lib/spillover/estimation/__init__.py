@@ -1,0 +1,1 @@
+"""The structural GMM, its inference, and the conventional estimators."""

@@ -1,0 +1,90 @@
+"""What the estimators return: plain numbers that hold no solver and no function."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from spillover.model.parameters import Array, Rates
+
+Status = Literal["ok", "boundary", "weak", "fixed"]
+
+
+@dataclass(frozen=True)
+class Term:
+    """An estimate with its interval. An end that the data do not bound is infinite."""
+
+    estimate: float
+    std_error: float
+    ci_low: float
+    ci_high: float
+    status: Status = "ok"
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """A test of ``df`` restrictions.
+
+    ``statistic`` is on the chi-squared scale. ``p_value`` treats it as Hotelling's T-squared
+    with a covariance that has ``covariance_df`` degrees of freedom.
+    """
+
+    statistic: float
+    df: int
+    covariance_df: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The structural GMM's result.
+
+    Attributes
+    ----------
+    terms : dict of Term
+        Those that apply among nu_s, nu_n, lam, kappa, beta, multiplier, range, direct, border.
+    ratios : dict of Term
+        ``nu_s/kappa``, ``nu_n/kappa`` and ``lam/kappa`` where kappa is not identified (a
+        cross-section without a fixed beta); otherwise empty.
+    rates, beta
+        The fitted model: the effect is ``beta * response.effect(rates)``. Where kappa is not
+        identified it is set to 1.
+    covariance : array of shape (5, 5)
+        Of (nu_s, nu_n, lam, kappa, beta), with zeros for what is fixed or on the boundary.
+    df : float
+        Degrees of freedom for a t interval built on ``covariance``.
+    level : float
+        Confidence level of the intervals.
+    extremes : array of shape (k, 5)
+        The parameter vectors at the ends of the profile intervals.
+    j_test : JointTest or None
+        Hansen's J; None when the model is exactly identified.
+    moments : dict of int
+        Number of moments used from each block.
+    profile : array of shape (k, 3)
+        Range, scaled rise of the objective (chi-squared scale) and multiplier along the
+        profile over the range. Empty unless asked for.
+    critical_value : float
+        The rise that bounds the interval for the range.
+    ridge : bool
+        Whether the objective stays flat as the range runs to the size of the map.
+    fitted, residuals : arrays of shape (rows,)
+        The fitted effect, and what remains of the outcome after it, controls and fixed effects.
+    warnings : tuple of str
+        In plain words, why each `weak` or `boundary` term is so.
+    """
+
+    terms: dict[str, Term]
+    ratios: dict[str, Term]
+    rates: Rates
+    beta: float
+    covariance: Array
+    df: float
+    level: float
+    extremes: Array
+    j_test: JointTest | None
+    moments: dict[str, int]
+    profile: Array
+    critical_value: float
+    ridge: bool
+    fitted: Array
+    residuals: Array
+    warnings: tuple[str, ...]

@@ -1,0 +1,1 @@
+"""Simulation designs and the runner that replicates them."""

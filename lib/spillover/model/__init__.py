@@ -1,0 +1,1 @@
+"""Parameters of the master equation and its closed-form solutions."""
