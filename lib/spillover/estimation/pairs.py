@@ -1,0 +1,201 @@
+"""Compiled loops over pairs of nearby points.
+
+A list of pairs is the strict upper triangle of a sparse matrix: point i is paired with
+``partners[starts[i]:starts[i + 1]]``, and ``weights`` runs beside ``partners``.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from spillover.model.parameters import Array, Index
+
+Partners = NDArray[np.int32]
+
+MAX_PAIRS = 200_000_000
+
+
+def close_pairs(points: Array, reach: float) -> tuple[Index, Index, Partners, Array]:
+    """Find every pair of points at most ``reach`` apart.
+
+    Points are sorted into strips of width ``reach`` and along each strip, so that a point's
+    candidates are a few runs of consecutive points.
+
+    Returns
+    -------
+    order, starts, partners, distances
+        The pairs number the points as in ``points[order]``.
+    """
+    extent = np.ptp(points, axis=0)
+    placed = np.zeros((3, len(points)))
+    placed[: points.shape[1]] = (points - points.min(axis=0)).T[np.argsort(-extent)]
+    width = max(reach * (1 + 1e-9), extent.max() * 1e-8)  # The floor keeps strip numbers in range.
+    across, above = (placed[1:] / width).astype(np.int64)
+    stride = above.max() + 2
+    strips = across * stride + above
+    order = np.lexsort((placed[0], strips))
+    steps = np.array([0, 1, stride - 1, stride, stride + 1] if above.any() else [0, stride])
+    x, y, z = np.ascontiguousarray(placed[:, order])
+    runs = _candidate_runs(x, strips[order], steps, width)
+    starts = _count_pairs(x, y, z, runs, reach**2)
+    if starts[-1] > MAX_PAIRS:
+        raise ValueError(
+            f"more than {MAX_PAIRS:,} pairs of sites lie within the bandwidth of {reach:g}: "
+            "choose a smaller bandwidth, or cluster instead"
+        )
+    partners, squares = np.empty(starts[-1] + 1, np.int32), np.empty(starts[-1] + 1)
+    _fill_pairs(x, y, z, runs, reach**2, partners, squares)
+    return order, starts, partners[:-1], np.sqrt(squares[:-1], out=squares[:-1])
+
+
+@njit(cache=True)
+def _candidate_runs(x: Array, strips: Index, steps: Index, reach: float) -> Index:
+    count = len(x)
+    runs = np.empty((count, len(steps), 2), np.intp)
+    for k in range(len(steps)):
+        low = high = 0
+        for i in range(count):
+            strip = strips[i] + steps[k]
+            while low < count and (strips[low], x[low]) < (strip, x[i] - reach):
+                low += 1
+            while high < count and (strips[high], x[high]) <= (strip, x[i] + reach):
+                high += 1
+            runs[i, k, 0], runs[i, k, 1] = max(low, i + 1), high
+    return runs
+
+
+@njit(cache=True)
+def _count_pairs(x: Array, y: Array, z: Array, runs: Index, limit: float) -> Index:
+    starts = np.zeros(len(x) + 1, np.intp)
+    for i in range(len(x)):
+        found = starts[i]
+        if found <= MAX_PAIRS:
+            for low, high in runs[i]:
+                xs, ys, zs = x[low:high], y[low:high], z[low:high]
+                for j in range(len(xs)):
+                    found += (xs[j] - x[i]) ** 2 + (ys[j] - y[i]) ** 2 + (
+                        zs[j] - z[i]
+                    ) ** 2 <= limit
+        starts[i + 1] = found
+    return starts
+
+
+@njit(cache=True)
+def _fill_pairs(
+    x: Array, y: Array, z: Array, runs: Index, limit: float, partners: Partners, squares: Array
+) -> None:
+    found = 0
+    for i in range(len(x)):
+        for low, high in runs[i]:
+            xs, ys, zs = x[low:high], y[low:high], z[low:high]
+            for j in range(len(xs)):
+                # Writing before testing avoids a branch; the arrays have one spare place.
+                square = (xs[j] - x[i]) ** 2 + (ys[j] - y[i]) ** 2 + (zs[j] - z[i]) ** 2
+                partners[found], squares[found] = low + j, square
+                found += square <= limit
+
+
+@njit(cache=True)
+def taper(distances: Array, bandwidth: float, linear: float, cubic: float, radius: float) -> None:
+    """Replace distances by ``1 + linear u + cubic u^3``; a positive radius turns chords to arcs."""
+    for k in range(len(distances)):
+        distance = distances[k]
+        if radius > 0:
+            distance = 2 * radius * math.asin(min(distance / (2 * radius), 1.0))
+        u = distance / bandwidth
+        distances[k] = 1 + u * (linear + cubic * u * u)
+
+
+@njit(cache=True)
+def discount_by_position(
+    starts: Index, partners: Partners, weights: Array, position: Array
+) -> None:
+    """Multiply each weight by Bartlett's kernel in ``position``."""
+    for i in range(len(position)):
+        for k in range(starts[i], starts[i + 1]):
+            weights[k] *= max(1 - abs(position[i] - position[partners[k]]), 0.0)
+
+
+@njit(cache=True)
+def discount_by_network(
+    starts: Index, partners: Partners, weights: Array, offsets: Index, members: Index, floor: float
+) -> None:
+    """Multiply each weight by ``floor + (1 - floor) * cosine`` of two neighbourhoods.
+
+    The neighbourhoods, ``members[offsets[i]:offsets[i + 1]]``, must be symmetric.
+    """
+    sizes = offsets[1:] - offsets[:-1]
+    inside = np.zeros(len(sizes), np.uint8)
+    for i in range(len(sizes)):
+        own = members[offsets[i] : offsets[i + 1]]
+        inside[own] = 1
+        for k in range(starts[i], starts[i + 1]):
+            j = partners[k]
+            shared = 0
+            for member in members[offsets[j] : offsets[j + 1]]:
+                shared += inside[member]
+            weights[k] *= floor + (1 - floor) * shared / math.sqrt(sizes[i] * sizes[j])
+        inside[own] = 0
+
+
+@njit(cache=True, fastmath=True)
+def half_product(
+    starts: Index, partners: Partners, weights: Array, values: Array, squared: bool
+) -> Array:
+    """Return ``(I / 2 + U) @ values``, with U the triangle of the weights or of their squares."""
+    result = values / 2
+    columns = values.shape[1]
+    for i in range(len(values)):
+        others, near = partners[starts[i] : starts[i + 1]], weights[starts[i] : starts[i + 1]]
+        if columns < 8:  # Too few to fill a vector register: keep each sum in a scalar instead.
+            for column in range(columns):
+                total = 0.0
+                for k in range(len(others)):
+                    weight = near[k] * near[k] if squared else near[k]
+                    total += weight * values[np.uint32(others[k]), column]
+                result[i, column] += total
+        else:
+            row = result[i]
+            for k in range(len(others)):
+                weight = near[k] * near[k] if squared else near[k]
+                other = values[others[k]]
+                for column in range(columns):
+                    row[column] += weight * other[column]
+    return result
+
+
+@njit(cache=True, fastmath=True)
+def half_product_within_levels(
+    starts: Index, partners: Partners, weights: Array, offsets: Index, levels: Index, values: Array
+) -> Array:
+    """Like `half_product`, for cells that interact only if they share a level.
+
+    Point i owns the cells ``offsets[i]:offsets[i + 1]``.
+    """
+    result = values / 2
+    cell_of_level = np.full(levels.max() + 1, -1)
+    for i in range(len(offsets) - 1):
+        for cell in range(offsets[i], offsets[i + 1]):
+            cell_of_level[levels[cell]] = cell
+        for k in range(starts[i], starts[i + 1]):
+            for other in range(offsets[partners[k]], offsets[partners[k] + 1]):
+                cell = cell_of_level[levels[other]]
+                if cell >= 0:
+                    for column in range(values.shape[1]):
+                        result[cell, column] += weights[k] * values[other, column]
+        cell_of_level[levels[offsets[i] : offsets[i + 1]]] = -1
+    return result
+
+
+@njit(cache=True, fastmath=True)
+def grouped_products(groups: Index, count: int, left: Array, right: Array) -> Array:
+    """Sum the outer product of each row of ``left`` and ``right`` within ``count`` groups."""
+    result = np.zeros((count, left.shape[1], right.shape[1]))
+    for row in range(len(groups)):
+        block = result[groups[row]]
+        for a in range(left.shape[1]):
+            for b in range(right.shape[1]):
+                block[a, b] += left[row, a] * right[row, b]
+    return result
