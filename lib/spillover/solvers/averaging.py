@@ -1,0 +1,66 @@
+"""Putting a source on a grid without losing track of where it jumps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spillover.model.parameters import Array
+from spillover.solvers.grid import Grid
+from spillover.solvers.sources import Patterns, lattice
+
+# A cell is cut by a jump if its centre is this far, relative to the pattern's maximum, from
+# the mean of its corners.
+ROUGHNESS = 1e-3
+SAMPLE_BUDGET = 2**19
+
+
+def node_averages(patterns: Patterns, grid: Grid) -> Array:
+    """Average each pattern against each node's hat function.
+
+    Smooth cells use their corners and centre, which integrates a quadratic exactly. Cells cut
+    by a jump are sampled densely, so that the jump keeps its place between the nodes.
+    """
+    centres = [(axis[1:] + axis[:-1]) / 2 if len(axis) > 1 else axis for axis in grid.axes]
+    at_nodes = patterns(*grid.mesh())
+    at_centres = patterns(*np.meshgrid(*centres, indexing="ij", sparse=True))
+    corners = np.array(list(grid.corners()))
+    views = [
+        (slice(None), *(slice(c, c + len(axis)) for c, axis in zip(corner, centres, strict=True)))
+        for corner in corners
+    ]
+    bulge = at_centres - sum(at_nodes[view] for view in views) / len(views)
+    scale = np.abs(at_nodes).max(axis=(1, 2, 3), keepdims=True)
+    cut = np.asarray((np.abs(bulge) > ROUGHNESS * scale).any(axis=0))
+    sampled = _sampled_moments(patterns, grid, cut, corners) if cut.any() else None
+
+    totals = np.zeros_like(at_nodes)
+    for number, (corner, view) in enumerate(zip(corners, views, strict=True)):
+        # Against a corner's hat, a multilinear function averages to its value a third of the
+        # way into the cell.
+        inward = at_nodes
+        for axis in grid.active:
+            low = inward[(slice(None),) * (axis + 1) + (slice(None, -1),)]
+            inward = low + np.diff(inward, axis=axis + 1) * (1 + corner[axis]) / 3
+        moment = (inward + bulge * 2 / 3) / len(corners)
+        if sampled is not None:
+            moment[:, cut] = sampled[..., number]
+        totals[view] += moment
+    return totals * (grid.steps.prod() / grid.volumes)
+
+
+def _sampled_moments(
+    patterns: Patterns, grid: Grid, cut: NDArray[np.bool_], corners: NDArray[np.intp]
+) -> Array:
+    """Mean over each cut cell of pattern times hat, as (patterns, cells, corners)."""
+    origins = np.array([axis[i] for axis, i in zip(grid.axes, np.nonzero(cut), strict=True)])
+    count = 2 ** int(np.clip(np.log2(SAMPLE_BUDGET / cut.sum()), 5, 12))
+    across = lattice(count) * (np.array(grid.shape) > 1)
+    hats = np.array([np.where(c, across, 1 - across).prod(axis=1) for c in corners]).T / count
+    offsets = (across * grid.steps).T[:, None, :]
+    batch = SAMPLE_BUDGET // (8 * count)
+    return np.concatenate(
+        [
+            patterns(*(origins[:, start : start + batch, None] + offsets)) @ hats
+            for start in range(0, origins.shape[1], batch)
+        ],
+        axis=1,
+    )

@@ -1,0 +1,170 @@
+r"""The diffusion operator on a grid, and solves with it.
+
+The discrete operator is the gradient of the energy
+
+.. math::
+    \tfrac12 \int \nu_s |\nabla\tau|^2 + \nu_n \tau_\alpha^2 + \lambda \tau_{x_1} \tau_\alpha,
+
+for multilinear elements with the trapezoid rule. So it is symmetric, conserves mass, and
+meets the no-flux (conormal) condition without any special treatment of the walls.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numba
+import numpy as np
+from scipy import fft
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, cg
+
+from spillover.model.parameters import Array
+from spillover.solvers.grid import Grid
+
+Solve = Callable[[Array], Array]
+Diffusion = tuple[float, float, float]
+
+# Up to this many stored numbers, a banded factorisation beats iterating.
+BAND_LIMIT = 1_500_000
+
+
+@numba.njit(cache=True)
+def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float) -> Array:
+    stack, n1, n2, na = u.shape
+    out = np.empty_like(u)
+    for s in range(stack):
+        for i in range(n1):
+            # A wall mirrors the node beside it.
+            west, east = min(abs(i - 1), n1 - 1), max(n1 - 1 - abs(n1 - 2 - i), 0)
+            for j in range(n2):
+                south, north = min(abs(j - 1), n2 - 1), max(n2 - 1 - abs(n2 - 2 - j), 0)
+                for k in range(na):
+                    down, up = min(abs(k - 1), na - 1), max(na - 1 - abs(na - 2 - k), 0)
+                    here = u[s, i, j, k]
+                    twist, wall = 0.0, 1.0
+                    if 0 < i < n1 - 1 and 0 < k < na - 1:
+                        twist = u[s, east, j, down] + u[s, west, j, up]
+                        twist -= u[s, east, j, up] + u[s, west, j, down]
+                    else:
+                        wall = (1.0 if 0 < i < n1 - 1 else 2.0) * (1.0 if 0 < k < na - 1 else 2.0)
+                        for di in (-1, 1):
+                            for dk in (-1, 1):
+                                if 0 <= i + di < n1 and 0 <= k + dk < na:
+                                    twist += di * dk * (here - u[s, i + di, j, k + dk])
+                    out[s, i, j, k] = (
+                        c1 * (2 * here - u[s, west, j, k] - u[s, east, j, k])
+                        + c2 * (2 * here - u[s, i, south, k] - u[s, i, north, k])
+                        + ca * (2 * here - u[s, i, j, down] - u[s, i, j, up])
+                        + mixed * wall * twist
+                    )
+    return out
+
+
+class BoxOperator:
+    """Minus the generator, for ``(nu_s, nu_n, lam)``, on arrays whose last axes are the grid's."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        first, second, self._position_modes = (
+            (2 / step * np.sin(np.pi / 2 * np.arange(n) / max(n - 1, 1))) ** 2
+            for n, step in zip(grid.shape, grid.steps, strict=True)
+        )
+        self._x2_modes = second
+        self._space_modes = first[:, None, None] + second[:, None]
+
+    def apply(self, diffusion: Diffusion, u: Array) -> Array:
+        """Apply the operator to ``u``."""
+        (nu_s, nu_n, lam), (h1, h2, ha) = diffusion, self.grid.steps
+        stacked = np.ascontiguousarray(u).reshape(-1, *self.grid.shape)
+        scales = nu_s / h1**2, nu_s / h2**2, nu_n / ha**2, lam / (4 * h1 * ha)
+        return _stencil(stacked, *scales).reshape(u.shape)
+
+    def derivatives(self, u: Array) -> Array:
+        """The operator's derivatives in nu_s, nu_n and lam, applied to ``u`` and stacked."""
+        units = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+        return np.array([self.apply(unit, u) for unit in units])
+
+    def resolvent(self, diffusion: Diffusion, shift: float) -> Solve:
+        """Return the function that solves ``(operator + shift) u = f``."""
+        n1, n2, na = self.grid.shape
+        if diffusion[2] == 0 or n1 == 1 or na == 1:
+            return self._by_cosines(diffusion, shift)
+        if n1 * n2 * na * na <= BAND_LIMIT:
+            return self._by_bands(diffusion, shift)
+        return self._by_iteration(diffusion, shift)
+
+    def _by_cosines(self, diffusion: Diffusion, shift: float) -> Solve:
+        """Solve without the mixed term: every cosine is then an eigenvector."""
+        decay = shift + diffusion[0] * self._space_modes + diffusion[1] * self._position_modes
+        axes = [axis - 3 for axis in self.grid.active]
+        if not axes:
+            return lambda f: f / shift
+        return lambda f: fft.idctn(fft.dctn(f, 1, axes=axes) / decay, 1, axes=axes)
+
+    def _by_iteration(self, diffusion: Diffusion, shift: float) -> Solve:
+        """Conjugate gradients, with the cosine solve as the preconditioner."""
+        shape, volumes = self.grid.shape, self.grid.volumes
+        approximate = self._by_cosines(diffusion, shift)
+
+        def forward(flat: Array) -> Array:
+            u = flat.reshape(shape)
+            return volumes * (self.apply(diffusion, u) + shift * u)
+
+        def backward(flat: Array) -> Array:
+            return approximate(flat.reshape(shape) / volumes)
+
+        system, preconditioner = (
+            LinearOperator((volumes.size,) * 2, action, dtype=float)
+            for action in (forward, backward)
+        )
+
+        def solve_one(f: Array) -> Array:
+            # Starting from the cosine solution gets the mass right, and no step changes it.
+            start = approximate(f).ravel()
+            u, failed = cg(
+                system, (volumes * f).ravel(), start, rtol=1e-8, M=preconditioner, maxiter=5000
+            )
+            if failed:
+                raise ArithmeticError("the solve with the mixed term did not converge")
+            return u
+
+        return lambda f: np.reshape([solve_one(one) for one in f.reshape(-1, *shape)], f.shape)
+
+    @cached_property
+    def _bands(self) -> tuple[Array, Array]:
+        """Offsets and diagonals, on an (x1, alpha) plane, of the three terms and of the mass."""
+        (n1, _, na), (h1, _, ha) = self.grid.shape, self.grid.steps
+        first, third = self.grid.shares(0), self.grid.shares(2)
+        offsets = np.array([0, 1, na - 1, na, na + 1])
+        bands = np.zeros((4, 5, n1, na))
+        bands[0, 3, :-1] = -third / h1**2
+        bands[1, 1, :, :-1] = -first[:, None] / ha**2
+        bands[2, 4, :-1, :-1] = -1 / (4 * h1 * ha)
+        bands[2, 2, :-1, 1:] = 1 / (4 * h1 * ha)
+        flat = bands.reshape(4, 5, -1)
+        for band, offset in list(enumerate(offsets))[1:]:
+            # Rows sum to zero: nothing is made or lost.
+            flat[:, 0] -= flat[:, band] + np.roll(flat[:, band], offset, axis=1)
+        bands[3, 0] = np.outer(first, third)
+        return offsets, flat
+
+    def _by_bands(self, diffusion: Diffusion, shift: float) -> Solve:
+        """Cosines along x2 leave one banded system for each (x1, alpha) plane."""
+        (n1, n2, na), (offsets, bands) = self.grid.shape, self._bands
+        mass = bands[3, 0]
+        plane = np.tensordot([*diffusion, shift], bands, 1)
+        matrix = np.zeros((n2, n1 * na, na + 2))
+        matrix[:, :, offsets] = plane.T
+        matrix[:, :, 0] += diffusion[0] * np.outer(self._x2_modes, mass)
+        factor, failed = lapack.dpbtrf(matrix.reshape(-1, na + 2).T, lower=1, overwrite_ab=1)
+        if failed:
+            raise ArithmeticError("the operator is not positive: is lam^2 above 4 nu_s nu_n?")
+
+        def solve(f: Array) -> Array:
+            modes = fft.dct(f, 1, axis=-2) if n2 > 1 else f
+            planes = modes.swapaxes(-2, -3).reshape(-1, n2, n1 * na) * mass
+            u, _ = lapack.dpbtrs(factor, planes.reshape(len(planes), -1).T, lower=1)
+            u = u.T.reshape(*f.shape[:-3], n2, n1, na).swapaxes(-2, -3)
+            return fft.idct(u, 1, axis=-2) if n2 > 1 else u
+
+        return solve
