@@ -35,20 +35,31 @@ def _whitening(gram: Array) -> tuple[Array, Array]:
     return inverse_scale[:, None] * vectors / roots, (scale[:, None] * vectors * roots).T
 
 
-class _FittedMeans:
-    """The dummies of the finest factor that is not nested in the sites, or else the intercept.
+def _nested(fine: Index, coarse: Index) -> bool:
+    """Return whether each level of ``fine`` lies within one level of ``coarse``."""
+    parent = np.empty(fine.max() + 1, np.intp)
+    parent[fine] = coarse
+    return bool((parent[fine] == coarse).all())
 
-    A factor nested in the sites costs the HAC nothing, because scores sum to zero within it.
+
+def _costly_factors(projection: "Projection", kernel: Kernel) -> list[Index]:
+    """Return the factors whose fitting biases the HAC, or else the intercept.
+
+    A factor nested in the sites costs nothing, because scores sum to zero within its levels.
+    Nor does one that a finer factor already spans.
     """
+    factors: list[Index] = []
+    for codes in sorted(projection.effects, key=lambda codes: -codes.max()):
+        if not _nested(codes, kernel.sites) and not any(_nested(f, codes) for f in factors):
+            factors.append(codes)
+    return factors or [np.zeros(projection.rows, np.intp)]
 
-    def __init__(self, projection: "Projection", kernel: Kernel) -> None:
+
+class _FittedMeans:
+    """The normalised dummies of one factor, arranged by site."""
+
+    def __init__(self, levels: Index, projection: "Projection", kernel: Kernel) -> None:
         self.kernel = kernel
-        levels: Index = np.zeros(projection.rows, np.intp)
-        for codes in projection.effects:
-            site_of_level = np.empty(codes.max() + 1, np.intp)
-            site_of_level[codes] = kernel.sites
-            if codes.max() > levels.max() and (site_of_level[codes] != kernel.sites).any():
-                levels = codes
         self.count = int(levels.max()) + 1
         totals = np.bincount(levels, projection.root_weights**2)
         self.dummies = (projection.root_weights / np.sqrt(totals)[levels])[:, None]
@@ -75,7 +86,7 @@ class _FittedMeans:
         return product + product.T
 
 
-_fitted_means: "WeakKeyDictionary[Projection, _FittedMeans]" = WeakKeyDictionary()
+_fitted_means: "WeakKeyDictionary[Projection, list[_FittedMeans]]" = WeakKeyDictionary()
 
 
 def _expectation(
@@ -83,9 +94,16 @@ def _expectation(
 ) -> Array:
     """Return the HAC's expectation under independent errors of unit variance."""
     means = _fitted_means.get(projection)
-    if means is None or means.kernel is not kernel:
-        means = _fitted_means[projection] = _FittedMeans(projection, kernel)
-    expectation = np.eye(white.shape[1]) - means.loss(white)
+    if means is None or means[0].kernel is not kernel:
+        factors = _costly_factors(projection, kernel)
+        means = _fitted_means[projection] = [_FittedMeans(f, projection, kernel) for f in factors]
+    # Exact for one factor, and for several if they are crossed in balance: they then share only
+    # the intercept, which must count once.
+    expectation = np.eye(white.shape[1]) - sum(factor.loss(white) for factor in means)
+    if len(means) > 1:
+        intercept = projection.root_weights / np.linalg.norm(projection.root_weights)
+        sums = kernel.collapse(white * intercept[:, None])
+        expectation += (len(means) - 1) * kernel.quadratic(sums)
     fitted = projection.basis
     if regressors is not None and regressors.size:
         columns = regressors.reshape(len(white), -1)
