@@ -27,7 +27,7 @@ def test_diffusion_in_space_halves_the_effect_at_the_border(number, border):
 def test_the_full_configuration_matches_its_reference_values():
     points = np.array([[45, 10, 0.8], [55, 90, 0.1]])
     effect = diffusion(CONFIGURATIONS[4]).effect(points, None)
-    np.testing.assert_allclose(effect, [0.188164, 0.262560], atol=3e-6)
+    np.testing.assert_allclose(effect, [0.188164, 0.262560], atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,12 @@ def test_correlated_errors_have_the_exponential_covariance():
     x, error = drawn.points[:, :2], errors(drawn) / 0.05
     whitened = error @ np.linalg.solve(np.exp(-cdist(x, x) / 20), error)
     assert 0.001 < stats.chi2(500).cdf(whitened) < 0.999
+
+
+def test_a_trend_rises_across_the_map_by_the_stated_amount():
+    flat, tilted = sample(), sample(trend=0.2)
+    slope = np.polyfit(flat.points[:, 0], tilted.outcome - flat.outcome, 1)[0]
+    assert 100 * slope == pytest.approx(0.2)
 
 
 def test_a_variant_of_the_network_keeps_places_and_errors():

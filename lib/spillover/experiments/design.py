@@ -16,8 +16,8 @@ from spillover.solvers.box import steady_state
 from spillover.solvers.grid import Box
 
 BOX = Box(x1=(0, 100), x2=(0, 100), alpha=(0, 1))
-# Eight times as many cells along each axis as the estimator has.
-FINE_BOX = Box(x1=BOX.x1, x2=BOX.x2, alpha=BOX.alpha, shape=(1025, 3, 129))
+# Four times as many cells along each axis as the estimator has.
+FINE_BOX = Box(x1=BOX.x1, x2=BOX.x2, alpha=BOX.alpha, shape=(513, 3, 65))
 BORDER, INTENSITY, SLOPE = 50.0, 0.1, 0.3
 DISTANCE_DECAY, POSITION_DECAY, MEAN_DEGREE = 0.02, 2.0, 15.0
 CONTROL_NOISE = 0.25
@@ -57,6 +57,8 @@ class Design:
         Correlation of x1 and market position in a Gaussian copula. Both stay uniform.
     error_range : float
         Miles over which the correlation of errors falls by a factor e; 0 for independence.
+    trend : float
+        Rise from the western wall to the eastern of a linear trend that no control holds.
     """
 
     n: int = 500
@@ -66,6 +68,7 @@ class Design:
     rescaled: bool = True
     clustering: float = 0.0
     error_range: float = 0.0
+    trend: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.n, Integral) or not SMALLEST <= self.n <= LARGEST:
@@ -79,6 +82,7 @@ class Design:
             "persistence": ("from 0 to 1", lambda value: 0 <= value <= 1),
             "clustering": ("between -1 and 1", lambda value: abs(value) < 1),
             "error_range": ("zero or a positive number", lambda value: value >= 0),
+            "trend": ("a finite number", lambda value: True),
         }
         for name, (wanted, allows) in rules.items():
             value = getattr(self, name)
@@ -165,6 +169,7 @@ def draw(design: Design, truth: Truth, rng: np.random.Generator) -> Sample:
     if design.error_range > 0:
         correlation = squareform(np.exp(-distances / design.error_range)) + np.eye(design.n)
         errors = linalg.cholesky(correlation, lower=True, overwrite_a=True) @ errors
+    errors += design.trend * (points[:, 0] - BORDER) / np.ptp(BOX.x1)
     outcome = truth.effect(points, network) + design.gamma * controls.sum(axis=1) + errors
     return Sample(points, policy(*points.T), controls, network, lagged, outcome)
 

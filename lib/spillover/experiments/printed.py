@@ -39,3 +39,21 @@ def printed_results() -> pd.DataFrame:
         ],
         columns=["configuration", "estimator", "estimand", "truth", "bias", "rmse", "coverage"],
     )
+
+
+def beside_printed(table: pd.DataFrame) -> pd.DataFrame:
+    """Join a study's table to the printed one, whose columns end in ``_paper``.
+
+    The two have different truths, so effects are given in per cent of each one's own.
+    """
+    keys = ["configuration", "estimator", "estimand"]
+    both = in_per_cent(table).merge(
+        in_per_cent(printed_results()), on=keys, suffixes=("", "_paper")
+    )
+    return both.set_index(keys)
+
+
+def in_per_cent(table: pd.DataFrame) -> pd.DataFrame:
+    """Give the columns that are in units of the outcome as percentages of the truth."""
+    effects = {"bias", "rmse", "ci_length", "bias_mcse", "rmse_mcse", "spread"} & set(table)
+    return table.assign(**{name: 100 * table[name] / table["truth"] for name in effects})
