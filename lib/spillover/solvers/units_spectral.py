@@ -1,0 +1,89 @@
+"""Diffusion in space alone, where one small basis serves every value of the rates."""
+
+import numpy as np
+from scipy import sparse
+
+from spillover.model.parameters import Array, Rates
+from spillover.solvers.units_resolvent import factorise
+from spillover.solvers.units_schedule import Schedule
+
+POLE_RATIO = 10.0
+SOLVES_PER_POLE = 4
+
+
+class SpectralSolution:
+    r"""The effect of a schedule as a sum of modes, each of which follows its own scalar equation.
+
+    The modes are Ritz pairs of the Laplacian in a rational Krylov space of each pattern, with
+    poles spread over its whole spectrum. A mode with eigenvalue :math:`\mu` decays at the rate
+    :math:`\kappa + \nu_s \mu`, so a new value of the rates costs one matrix product.
+    """
+
+    def __init__(
+        self, laplacian: sparse.csr_array, areas: Array, extent: float, schedule: Schedule
+    ) -> None:
+        root = np.sqrt(areas)
+        symmetric = sparse.diags_array(root) @ laplacian @ sparse.diags_array(1 / root)
+        patterns = np.vstack([schedule.initial, schedule.patterns]) * root
+        loadings = np.column_stack([np.ones(len(schedule.loadings)), schedule.loadings])
+        used = patterns.any(axis=1)
+        bases = _krylov_bases(symmetric, patterns[used], _poles(laplacian, extent))
+        eigenvalues = np.empty(bases.shape[:2])
+        for k, (basis, pattern) in enumerate(zip(bases, patterns[used], strict=True)):
+            eigenvalues[k], rotation = np.linalg.eigh(basis @ (symmetric @ basis.T))
+            basis[:] = (rotation * (basis @ pattern @ rotation)).T @ basis / root
+        self._modes = bases.reshape(-1, len(areas))
+        self._eigenvalues = np.maximum(eigenvalues.ravel(), 0)
+        self._forcing = np.repeat(loadings[:, used], bases.shape[1], axis=1)
+        self._spells = schedule.spells
+
+    def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
+        """Return tau, and its derivatives by the name of the rate, each (periods, units)."""
+        decay = rates.kappa + rates.nu_s * self._eigenvalues
+        level = self._forcing[0] / decay
+        slope = -level / decay  # of the level, in the decay
+        levels, slopes = [level], [slope]
+        for duration, period, observed in self._spells:
+            rest, lost = self._forcing[period] / decay, -np.expm1(-decay * duration)
+            slope = (1 - lost) * (slope - duration * (level - rest)) - lost * rest / decay
+            level = level + lost * (rest - level)
+            if observed:
+                levels.append(level)
+                slopes.append(slope)
+        weights = {"tau": np.array(levels)}
+        if derivatives:
+            weights |= {"nu_s": np.array(slopes) * self._eigenvalues, "kappa": np.array(slopes)}
+        fields = np.vstack(list(weights.values())) @ self._modes
+        return dict(zip(weights, np.split(fields, len(weights)), strict=True))
+
+
+def _poles(laplacian: sparse.csr_array, extent: float) -> Array:
+    """Return shifts that run from the slowest mode of the map to the fastest."""
+    slowest = 10 / extent**2
+    fastest = max(laplacian.diagonal().max(), slowest)
+    return np.geomspace(slowest, fastest, 2 + int(np.log(fastest / slowest) / np.log(POLE_RATIO)))
+
+
+def _krylov_bases(matrix: sparse.csr_array, starts: Array, shifts: Array) -> Array:
+    """Return an orthonormal basis for each start, padded with zeros: (starts, size, units)."""
+    identity = sparse.eye_array(matrix.shape[0])
+    bases = np.zeros((len(starts), 2 + SOLVES_PER_POLE * len(shifts), matrix.shape[0]))
+
+    def extend(size: int, vectors: Array) -> None:
+        for basis, vector in zip(bases, vectors, strict=True):
+            length = np.linalg.norm(vector)
+            for _ in range(2):
+                vector = vector - basis[:size] @ vector @ basis[:size]
+            if (left := np.linalg.norm(vector)) > 1e-13 * length:
+                basis[size] = vector / left
+
+    extend(0, starts)
+    # With this vector the derivative at nu_s = 0 is exact.
+    extend(1, bases[:, 0] @ matrix)
+    size = 2
+    for shift in shifts[::-1]:
+        factors = factorise(matrix + shift * identity)
+        for _ in range(SOLVES_PER_POLE):
+            extend(size, factors.solve(bases[:, size - 1].T).T)
+            size += 1
+    return bases
