@@ -1,0 +1,20 @@
+"""The largest inputs accepted. Each is checked before the work that it would make slow."""
+
+LIMITS = {
+    "bytes in a file": 2_000_000_000,
+    "rows": 5_000_000,
+    "units": 200_000,
+    "periods": 1_000,
+    "units times periods": 10_000_000,
+    "links": 20_000_000,
+    "controls": 200,
+}
+
+
+def check_size(what: str, count: int) -> None:
+    """Refuse ``count`` of ``what``, a key of `LIMITS`, if that is too many."""
+    if count > LIMITS[what]:
+        raise ValueError(
+            f"too many {what}: {count:,}, and the limit is {LIMITS[what]:,}; "
+            "aggregate the data or fit a part of them"
+        )
