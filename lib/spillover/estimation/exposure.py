@@ -20,6 +20,9 @@ from spillover.estimation.kernels import (
 from spillover.estimation.regression import Projection, Regression, independent_columns, regress
 from spillover.model.parameters import Array
 
+# In periods. Together, averages this long mimic a unit's own adjustment at any rate of decay.
+MEMORIES = (2, 8, 1, 4, 32)
+
 
 def link_shares(network: Any, size: int) -> sparse.csr_array:
     """Return the network without self-links and with rows that sum to one; an island's is zero."""
@@ -88,6 +91,17 @@ class Exposure:
         return self._at_rows(self._sources)
 
     @cached_property
+    def history(self) -> dict[str, Array]:
+        """The row's own past sources, averaged with each of `MEMORIES`; none in a cross-section."""
+        averages = {}
+        for memory in MEMORIES[: len(self._sources) - 1]:
+            table = self._sources.copy()
+            for period in range(1, len(table)):
+                table[period] += np.exp(-1 / memory) * (table[period - 1] - table[period])
+            averages[f"past {memory}"] = self._at_rows(table)
+        return averages
+
+    @cached_property
     def proximity(self) -> Array:
         """``exp(-d / scale)``, with d the distance to the nearest unit treated in that period."""
         treated = self._sources != 0
@@ -100,39 +114,47 @@ class Exposure:
                 table[period, ~on] = np.exp(-distance / self.scale)
         return self._at_rows(table)
 
+    def _ones_and_sources(self) -> Array:
+        return np.column_stack([np.ones(len(self._points)), self._sources.T])
+
     @cached_property
+    def _spatial(self) -> Array:
+        columns = self._ones_and_sources()
+        sums = (spatial_kernel(self._points, 2 * self.scale).apply(columns) - columns).T
+        return sums / np.where(sums[0] > 1e-9, sums[0], np.inf)
+
+    @cached_property
+    def _linked(self) -> dict[str, Array]:
+        if self._links is None:
+            return {}
+        near = self._links.tocoo(copy=True)
+        distance = np.linalg.norm(self._points[near.row] - self._points[near.col], axis=1)
+        u = np.minimum(distance / (2 * self.scale), 1)
+        near.data *= 1 - 1.5 * u + 0.5 * u**3
+        columns = self._ones_and_sources()
+        return {"network": (self._links @ columns).T, "interaction": (near @ columns).T}
+
+    @property
     def spatial(self) -> Array:
         r""":math:`\sum_{j \ne i} w_{ij} S_j / \sum_{j \ne i} w_{ij}`; zero for a remote unit."""
-        columns = np.column_stack([np.ones(len(self._points)), self._sources.T])
-        sums = (spatial_kernel(self._points, 2 * self.scale).apply(columns) - columns).T
-        return self._at_rows(sums[1:] / np.where(sums[0] > 1e-9, sums[0], np.inf))
+        return self._at_rows(self._spatial[1:])
 
-    @cached_property
+    @property
     def network(self) -> Array | None:
         r""":math:`\sum_j G_{ij} S_j`; None without a network."""
-        return None if self._links is None else self._at_rows((self._links @ self._sources.T).T)
+        return self._at_rows(self._linked["network"][1:]) if self._linked else None
 
-    @cached_property
-    def _near_links(self) -> sparse.coo_array | None:
-        if self._links is None:
-            return None
-        links = self._links.tocoo(copy=True)
-        distance = np.linalg.norm(self._points[links.row] - self._points[links.col], axis=1)
-        u = np.minimum(distance / (2 * self.scale), 1)
-        links.data *= 1 - 1.5 * u + 0.5 * u**3
-        return links
-
-    @cached_property
+    @property
     def interaction(self) -> Array | None:
         r""":math:`\sum_j w_{ij} G_{ij} S_j`; None without a network."""
-        links = self._near_links
-        return None if links is None else self._at_rows((links.tocsr() @ self._sources.T).T)
+        return self._at_rows(self._linked["interaction"][1:]) if self._linked else None
 
-    @cached_property
-    def near_share(self) -> Array:
-        r""":math:`\sum_j w_{ij} G_{ij}`: the interaction when every source is one."""
-        shares = 0.0 if self._near_links is None else self._near_links.sum(axis=1)
-        return self._at_rows(np.broadcast_to(shares, self._sources.shape))
+    def if_alike(self, name: str) -> Array:
+        """Return what an exposure would be if every unit had the row's own source."""
+        if name == "own":
+            return self.own
+        total_weight = (self._spatial if name == "spatial" else self._linked[name])[0]
+        return self._at_rows(total_weight * self._sources)
 
 
 @dataclass(frozen=True)
@@ -167,16 +189,18 @@ class ExposureFit:
 
 def _regress_on_exposures(
     outcome: ArrayLike, columns: dict[str, Array], projection: Projection, kernel: Kernel
-) -> tuple[Regression, list[str]]:
-    """Regress on the own source, which comes first, and on the exposures that add to it."""
+) -> tuple[Regression, list[str], JointTest]:
+    """Regress on the own source, which comes first, and on what adds to it; test the exposures."""
     matrix = np.column_stack(list(columns.values()))
     _, kept = independent_columns(projection.residualize(matrix), projection.lengths(matrix))
     if 0 not in kept:
         raise ValueError("the source has no variation beyond the fixed effects and controls")
-    if len(kept) == 1:
-        raise ValueError("no exposure varies apart from a unit's own source")
     names = [list(columns)[index] for index in kept]
-    return regress(outcome, matrix[:, kept], projection, kernel, names=names), names
+    exposures = [index for index, name in enumerate(names) if not name.startswith(("own", "past"))]
+    if not exposures:
+        raise ValueError("no exposure varies apart from a unit's own source")
+    fit = regress(outcome, matrix[:, kept], projection, kernel, names=names)
+    return fit, names, fit.test(exposures)
 
 
 def spillover_test(
@@ -191,16 +215,15 @@ def spillover_test(
     :math:`f(d)` is `Exposure.proximity` and :math:`\tilde N` is `Exposure.network`. A term that
     is absent or collinear is not tested, which the result's ``df`` shows.
 
-    The null is an effect proportional to the current source. As :math:`f = 1` for every treated
-    unit, a response that is not proportional to the dose can be rejected too, and so can one that
-    builds up slowly in a panel.
+    A panel also controls for `Exposure.history`, or an effect that builds up slowly would pass
+    for a spillover. The null is an effect that is linear in the unit's own sources: as
+    :math:`f = 1` for every treated unit, one that is not linear in the dose is rejected too.
     """
-    columns = {"own": exposure.own, "proximity": exposure.proximity}
+    columns = {"own": exposure.own, **exposure.history, "proximity": exposure.proximity}
     if exposure.network is not None:
         columns["network"] = exposure.network
         columns["interaction"] = exposure.proximity * exposure.network
-    fit, names = _regress_on_exposures(outcome, columns, projection, kernel)
-    return fit.test(range(1, len(names)))
+    return _regress_on_exposures(outcome, columns, projection, kernel)[2]
 
 
 def exposure_regression(
@@ -216,22 +239,22 @@ def exposure_regression(
     .. math::
         Y_{it} = b\, S_{it} + b_s \sum_j W_{ij} S_{jt} + b_n \sum_j G_{ij} S_{jt}
         + b_\lambda \sum_j w_{ij} G_{ij} S_{jt} + \dots
+
+    The regression is static: where effects build up slowly, it averages over the adjustment.
     """
     columns = {"own": exposure.own, "spatial": exposure.spatial}
     if exposure.network is not None and exposure.interaction is not None:
         columns |= {"network": exposure.network, "interaction": exposure.interaction}
-    fit, names = _regress_on_exposures(outcome, columns, projection, kernel)
+    fit, names, test = _regress_on_exposures(outcome, columns, projection, kernel)
 
     treated = exposure.own != 0
     actual = np.array([columns[name][treated].mean() for name in names])
-    uniform = np.full(len(names), actual[0])
-    if "interaction" in names:
-        uniform[-1] = (exposure.own * exposure.near_share)[treated].mean()
+    uniform = np.array([exposure.if_alike(name)[treated].mean() for name in names])
     return ExposureFit(
         terms={name: fit.term(index, level) for index, name in enumerate(names)},
         own_effect=fit.term(actual * (np.arange(len(names)) == 0), level),
         direct=fit.term(uniform, level),
         total=fit.term(actual, level),
-        test=fit.test(range(1, len(names))),
+        test=test,
         omitted=tuple(name for name in columns if name not in names),
     )

@@ -55,6 +55,11 @@ def _costly_factors(projection: "Projection", kernel: Kernel) -> list[Index]:
     return factors or [np.zeros(projection.rows, np.intp)]
 
 
+def _loss(sums: Array, kernel: Kernel) -> tuple[Array, float]:
+    """Return what fitting takes from the HAC's expectation, and the trace lost within sites."""
+    return kernel.quadratic(sums), float(np.vdot(sums, sums))
+
+
 class _FittedMeans:
     """The normalised dummies of one factor, arranged by site."""
 
@@ -73,17 +78,17 @@ class _FittedMeans:
             self.offsets = np.searchsorted(keys, np.arange(kernel.size + 1) * self.count)
             self.levels = keys % self.count
 
-    def loss(self, white: Array) -> Array:
-        """Return what fitting these means takes from the HAC's expectation."""
+    def loss(self, white: Array) -> tuple[Array, float]:
+        """Return `_loss` for these dummies."""
         kernel = self.kernel
         if self.dense:
             sums = pairs.grouped_products(self.cells, kernel.size * self.count, self.dummies, white)
-            return kernel.quadratic(sums.reshape(kernel.size, self.count, -1))
+            return _loss(sums.reshape(kernel.size, self.count, -1), kernel)
         sums = pairs.grouped_products(self.cells, len(self.levels), self.dummies, white)[:, 0]
         product = sums.T @ pairs.half_product_within_levels(
             kernel.starts, kernel.partners, kernel.weights, self.offsets, self.levels, sums
         )
-        return product + product.T
+        return product + product.T, float(np.vdot(sums, sums))
 
 
 _fitted_means: "WeakKeyDictionary[Projection, list[_FittedMeans]]" = WeakKeyDictionary()
@@ -91,33 +96,37 @@ _fitted_means: "WeakKeyDictionary[Projection, list[_FittedMeans]]" = WeakKeyDict
 
 def _expectation(
     white: Array, kernel: Kernel, projection: "Projection", regressors: Array | None
-) -> Array:
-    """Return the HAC's expectation under independent errors of unit variance."""
+) -> tuple[Array, float]:
+    """Return the HAC's expectation under independent errors of unit variance, and its trace
+    were there no weight between sites."""
     means = _fitted_means.get(projection)
     if means is None or means[0].kernel is not kernel:
         factors = _costly_factors(projection, kernel)
         means = _fitted_means[projection] = [_FittedMeans(f, projection, kernel) for f in factors]
-    # Exact for one factor, and for several if they are crossed in balance: they then share only
-    # the intercept, which must count once.
-    expectation = np.eye(white.shape[1]) - sum(factor.loss(white) for factor in means)
+    losses = [factor.loss(white) for factor in means]
     if len(means) > 1:
+        # Exact if the factors cross in balance: they then share only the intercept.
         intercept = projection.root_weights / np.linalg.norm(projection.root_weights)
-        sums = kernel.collapse(white * intercept[:, None])
-        expectation += (len(means) - 1) * kernel.quadratic(sums)
-    fitted = projection.basis
+        shared, within = _loss(kernel.collapse(white * intercept[:, None]), kernel)
+        losses += [(-shared, -within)] * (len(means) - 1)
+    sums = [np.empty((kernel.size, 0, white.shape[1]))]
+    if projection.basis.size:
+        sums.append(pairs.grouped_products(kernel.sites, kernel.size, projection.basis, white))
     if regressors is not None and regressors.size:
         columns = regressors.reshape(len(white), -1)
-        fitted = np.hstack([fitted, columns @ _whitening(columns.T @ columns)[0]])
-    if fitted.size:
-        fitted = np.ascontiguousarray(fitted)
-        sums = pairs.grouped_products(kernel.sites, kernel.size, fitted, white)
-        expectation -= kernel.quadratic(sums)
-    return expectation
+        products = pairs.grouped_products(kernel.sites, kernel.size, columns, white)
+        sums.append(_whitening(columns.T @ columns)[0].T @ products)
+    if len(sums) > 1:
+        losses.append(_loss(np.concatenate(sums, axis=1), kernel))
+    rank = white.shape[1]
+    return np.eye(rank) - sum(lost for lost, _ in losses), rank - sum(own for _, own in losses)
 
 
 def _total_variance(white: Array, kernel: Kernel) -> float:
     """Return the summed variances of the HAC's entries, were the errors normal and observed."""
     shares = pairs.grouped_products(kernel.sites, kernel.size, white, white)
+    if white.shape[1] == 1:
+        return 2 * float(kernel.quadratic(shares, squared=True)[0, 0])
     first, second = np.triu_indices(white.shape[1])
     entries = shares[:, first, second] * np.where(first == second, 1, math.sqrt(2))
     columns = np.column_stack([np.trace(shares, axis1=1, axis2=2), entries])
@@ -146,12 +155,13 @@ def robust_covariance(
     :math:`S_i` the site's part of :math:`A'A`, the degrees of freedom are
 
     .. math::
-        \frac{(q + 1) \operatorname{tr} E}
+        \frac{(q + 1) (q - \sum_k \operatorname{tr} P_k' P_k)}
         {\sum_{ij} K_{ij}^2 (\operatorname{tr} S_i \operatorname{tr} S_j
         + \operatorname{tr} S_i S_j)} .
 
-    Where the fit leaves no residual at all to learn from, as with a dummy for one cluster, the
-    pooled residual variance stands in.
+    This matches the variance of a Wishart matrix, and is :math:`G - 1` for a mean over :math:`G`
+    equal clusters. Where the fit leaves no residual at all to learn from, as with a dummy for one
+    cluster, the pooled residual variance stands in.
 
     Parameters
     ----------
@@ -172,17 +182,18 @@ def robust_covariance(
     if not (np.isfinite(gram).all() and np.isfinite(residuals).all()):
         raise ValueError("influence and residuals must be finite")
     forward, back = _whitening(gram)
-    white = influence @ forward
+    white = np.dot(influence, forward)
     rank = white.shape[1]
     if rank == 0:
         return Covariance(np.zeros_like(gram), math.inf)
 
-    roots, vectors = np.linalg.eigh(_expectation(white, kernel, projection, regressors))
+    expectation, within_sites = _expectation(white, kernel, projection, regressors)
+    roots, vectors = np.linalg.eigh(expectation)
     seen, unseen = vectors[:, roots > 1e-8], vectors[:, roots <= 1e-8]
     rescale = (seen / np.sqrt(roots[roots > 1e-8])) @ seen.T
     matrix = rescale @ kernel.meat(white * residuals[:, None]) @ rescale
     matrix += unseen @ unseen.T * (residuals @ residuals / rows)
-    df = (rank + 1) * roots.sum() / _total_variance(white, kernel)
+    df = (rank + 1) * within_sites / _total_variance(white, kernel)
     matrix = back.T @ matrix @ back
     return Covariance((matrix + matrix.T) / 2, max(float(df), 1.0))
 

@@ -56,7 +56,7 @@ class Kernel:
         values = np.asarray(values, dtype=float)
         if len(values) != len(self.sites):
             raise ValueError(f"the kernel has {len(self.sites)} rows, not {len(values)}")
-        columns = np.ascontiguousarray(values.reshape(len(values), -1))
+        columns = values.reshape(len(values), -1)
         sums = pairs.grouped_products(self.sites, self.size, np.ones((len(values), 1)), columns)
         return sums.reshape(self.size, *values.shape[1:])
 

@@ -157,12 +157,25 @@ def half_product(
                     total += weight * values[np.uint32(others[k]), column]
                 result[i, column] += total
         else:
-            row = result[i]
-            for k in range(len(others)):
-                weight = near[k] * near[k] if squared else near[k]
-                other = values[others[k]]
+            # Four partners a pass: the row is then loaded and stored a quarter as often.
+            whole = len(others) - len(others) % 4
+            for k in range(0, whole, 4):
+                a, b, c, d = near[k], near[k + 1], near[k + 2], near[k + 3]
+                if squared:
+                    a, b, c, d = a * a, b * b, c * c, d * d
+                p, q = np.uint32(others[k]), np.uint32(others[k + 1])
+                r, s = np.uint32(others[k + 2]), np.uint32(others[k + 3])
                 for column in range(columns):
-                    row[column] += weight * other[column]
+                    result[i, column] += (
+                        a * values[p, column]
+                        + b * values[q, column]
+                        + c * values[r, column]
+                        + d * values[s, column]
+                    )
+            for k in range(whole, len(others)):
+                weight = near[k] * near[k] if squared else near[k]
+                for column in range(columns):
+                    result[i, column] += weight * values[others[k], column]
     return result
 
 
@@ -189,13 +202,25 @@ def half_product_within_levels(
     return result
 
 
-@njit(cache=True, fastmath=True)
 def grouped_products(groups: Index, count: int, left: Array, right: Array) -> Array:
     """Sum the outer product of each row of ``left`` and ``right`` within ``count`` groups."""
     result = np.zeros((count, left.shape[1], right.shape[1]))
-    for row in range(len(groups)):
-        block = result[groups[row]]
-        for a in range(left.shape[1]):
-            for b in range(right.shape[1]):
-                block[a, b] += left[row, a] * right[row, b]
+    # One memory layout means one compilation.
+    _add_products(groups, np.ascontiguousarray(left), np.ascontiguousarray(right), result)
     return result
+
+
+@njit(cache=True, fastmath=True)
+def _add_products(groups: Index, left: Array, right: Array, result: Array) -> None:
+    if right.shape[1] == 1:
+        for row in range(len(groups)):
+            group, value = np.uintp(groups[row]), right[row, 0]
+            for a in range(left.shape[1]):
+                result[group, a, 0] += left[row, a] * value
+        return
+    for row in range(len(groups)):
+        group = np.uintp(groups[row])
+        for a in range(left.shape[1]):
+            value = left[row, a]
+            for b in range(right.shape[1]):
+                result[group, a, b] += value * right[row, b]

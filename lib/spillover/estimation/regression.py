@@ -54,7 +54,7 @@ def independent_columns(columns: Array, lengths: Array) -> tuple[Array, list[int
         if length > COLLINEAR * lengths[index]:
             basis[:, len(kept)] = column / length
             kept.append(index)
-    return basis[:, : len(kept)], kept
+    return np.ascontiguousarray(basis[:, : len(kept)]), kept
 
 
 class _Absorber:
@@ -236,9 +236,10 @@ class Regression:
 
     def term(self, contrast: int | Array, level: float = 0.95) -> Term:
         """Return one coefficient, or the given combination of them, with its interval."""
-        weights = np.eye(len(self.coefficients))[contrast] if np.isscalar(contrast) else contrast
-        matrix, df = self.covariance(np.atleast_2d(weights))
-        return t_interval(float(np.dot(weights, self.coefficients)), matrix[0, 0], df, level)
+        if not isinstance(contrast, np.ndarray):
+            contrast = np.eye(len(self.coefficients))[contrast]
+        matrix, df = self.covariance(np.atleast_2d(contrast))
+        return t_interval(float(contrast @ self.coefficients), matrix[0, 0], df, level)
 
     def test(self, indices: Sequence[int]) -> JointTest:
         """Test that the coefficients at ``indices`` are all zero."""

@@ -19,6 +19,8 @@ from spillover.model.parameters import Array, Index
 # Candidate bandwidths, in standard deviations of the dose. The last is all but a global fit.
 BANDWIDTHS = np.array([0.25, 0.5, 1.0, 2.0, 8.0])
 DOSE_GROUPS = 8
+# Beyond this many doses, the finest bandwidth shrinks at the rate n^(-1/5), the groups faster.
+SMALL_SAMPLE = 500
 MIN_GROUP = 12
 
 
@@ -50,9 +52,9 @@ class DoseResponse:
         return t_interval(float(self.mean @ contrast), variance, max(count - 1, 1), level)
 
 
-def _dose_groups(dose: Array) -> tuple[Index, Array, Array]:
+def _dose_groups(dose: Array, count: int = DOSE_GROUPS) -> tuple[Index, Array, Array]:
     """Split units into equal groups by dose; return each unit's group, the means and the shares."""
-    edges = np.quantile(dose, np.arange(1, DOSE_GROUPS) / DOSE_GROUPS)
+    edges = np.quantile(dose, np.arange(1, count) / count)
     groups = np.unique(np.searchsorted(edges, dose), return_inverse=True)[1]
     sizes = np.bincount(groups)
     return groups, np.bincount(groups, dose) / sizes, sizes / len(dose)
@@ -69,23 +71,25 @@ def _ridged(grams: Array) -> Array:
 
 
 def _standardised(score: Array, reference: Array) -> Array:
-    centre = reference.mean()
-    return (score - centre) / (reference.std() + 1e-4 * centre)
+    centre = reference.mean(axis=-1, keepdims=True)
+    return (score - centre) / (reference.std(axis=-1, keepdims=True) + 1e-4 * centre)
 
 
 def _cross_validated_bandwidth(outcome: Array, dose: Array, score: Array) -> float:
     """Minimise the leave-one-out error, each unit being predicted by its dose group's fit."""
-    groups, centres, _ = _dose_groups(dose)
+    shrink = min(SMALL_SAMPLE / len(dose), 1.0) ** (1 / 5)
+    candidates = np.union1d(BANDWIDTHS, BANDWIDTHS[0] * shrink)
+    groups, centres, _ = _dose_groups(dose, round(DOSE_GROUPS / shrink**2))
     features = _features(dose, _standardised(score, score)).T
     errors = []
-    for bandwidth in BANDWIDTHS:
+    for bandwidth in candidates:
         kernel = np.exp(-0.5 * ((dose - centres[:, None]) / bandwidth) ** 2)
         inverses = np.linalg.inv(_ridged(weighted_grams(kernel, features)))
         solved = np.einsum("nab,nb->na", inverses[groups], features)
         fitted = (solved * ((kernel * outcome) @ features)[groups]).sum(axis=1)
         leverage = kernel[groups, np.arange(len(dose))] * (solved * features).sum(axis=1)
         errors.append(np.mean(((outcome - fitted) / np.maximum(1 - leverage, 1e-8)) ** 2))
-    return float(BANDWIDTHS[np.argmin(errors)])
+    return float(candidates[np.argmin(errors)])
 
 
 def _averaged_fit(
@@ -102,13 +106,13 @@ def _averaged_fit(
 
     The first axis of ``score``, ``weights``, ``target_scores`` and ``population`` is the draw.
     """
-    features = _features(dose, _standardised(score, score[0]))
+    features = _features(dose, _standardised(score, score))
     kernel = np.exp(-0.5 * ((dose - targets[:, None]) / bandwidth) ** 2)
     weighted = features * weights[:, None, :]
     grams = np.stack([(weighted * near) @ features.transpose(0, 2, 1) for near in kernel], axis=1)
     moments = (weighted @ (kernel * outcome).T).transpose(0, 2, 1)
     slopes = np.linalg.solve(_ridged(grams), moments[..., None])[..., 0]
-    scores = _standardised(target_scores, score[0])
+    scores = _standardised(target_scores, score[:, None])
     first, second = ((power @ population[..., None])[..., 0] for power in (scores, scores**2))
     means = np.stack(np.broadcast_arrays(1.0, targets, first, second, targets * first), axis=-1)
     return (slopes * means).sum(axis=-1)
