@@ -180,7 +180,7 @@ class Units:
         schedule = Schedule(policy, times)
         solution: Solution
         if len(self.laplacians) == 1 and schedule.patterns.size <= _SPECTRAL_LIMIT:
-            solution = SpectralSolution(self.laplacians["nu_s"], self.areas, self.extent, schedule)
+            solution = SpectralSolution(self._operator, self.areas, self.extent, schedule)
         else:
             solution = KrylovSolution(self._operator, schedule)
         at_border = (policy != 0) & ((self.weights @ (policy == 0).T).T > 0)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from spillover.model.parameters import Array, Rates
-from spillover.solvers.units_resolvent import factorise
+from spillover.solvers.units_resolvent import SplitOperator, factorise
 from spillover.solvers.units_schedule import Schedule
 
-POLE_RATIO = 10.0
-SOLVES_PER_POLE = 4
+POLE_RATIO = 30.0
+SOLVES_PER_POLE = 5
 
 
 class SpectralSolution:
@@ -20,18 +20,20 @@ class SpectralSolution:
     """
 
     def __init__(
-        self, laplacian: sparse.csr_array, areas: Array, extent: float, schedule: Schedule
+        self, operator: SplitOperator, areas: Array, extent: float, schedule: Schedule
     ) -> None:
-        root = np.sqrt(areas)
+        laplacian, order = operator.whole["nu_s"], operator.order
+        root, places = np.sqrt(areas[order]), np.argsort(order)
         symmetric = sparse.diags_array(root) @ laplacian @ sparse.diags_array(1 / root)
-        patterns = np.vstack([schedule.initial, schedule.patterns]) * root
+        patterns = np.vstack([schedule.initial, schedule.patterns])[:, order] * root
         loadings = np.column_stack([np.ones(len(schedule.loadings)), schedule.loadings])
         used = patterns.any(axis=1)
         bases = _krylov_bases(symmetric, patterns[used], _poles(laplacian, extent))
         eigenvalues = np.empty(bases.shape[:2])
         for k, (basis, pattern) in enumerate(zip(bases, patterns[used], strict=True)):
             eigenvalues[k], rotation = np.linalg.eigh(basis @ (symmetric @ basis.T))
-            basis[:] = (rotation * (basis @ pattern @ rotation)).T @ basis / root
+            modes = (rotation * (basis @ pattern @ rotation)).T @ basis / root
+            basis[:] = modes.take(places, axis=1)
         self._modes = bases.reshape(-1, len(areas))
         self._eigenvalues = np.maximum(eigenvalues.ravel(), 0)
         self._forcing = np.repeat(loadings[:, used], bases.shape[1], axis=1)
@@ -82,7 +84,7 @@ def _krylov_bases(matrix: sparse.csr_array, starts: Array, shifts: Array) -> Arr
     extend(1, bases[:, 0] @ matrix)
     size = 2
     for shift in shifts[::-1]:
-        factors = factorise(matrix + shift * identity)
+        factors = factorise(matrix + shift * identity, "NATURAL")
         for _ in range(SOLVES_PER_POLE):
             extend(size, factors.solve(bases[:, size - 1].T).T)
             size += 1
