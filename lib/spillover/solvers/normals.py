@@ -1,8 +1,11 @@
-"""Standard normal draws for compiled loops.
+"""Random draws for compiled loops.
 
 Drawing normals is most of the work of a path, and NumPy's generators hand them out one at a
-time. Here the bits come from SplitMix64, whose n-th output depends on n alone, so a whole row
-is drawn with vector instructions; Marsaglia and Tsang's ziggurat turns them into normals.
+time. Here a whole row is drawn with vector instructions. The bits come from SplitMix64, whose
+n-th output depends on n alone, and Box and Muller's formula turns 64 of them into two normals.
+Its logarithm, sine and cosine are written as series, because a call to the maths library would
+stop the loop from vectorising. The normals have single precision and reach out to 6.7.
+
 A stream is an array that holds one unsigned 64-bit counter, which every draw advances.
 """
 
@@ -17,86 +20,77 @@ from spillover.model.parameters import Array
 Stream = NDArray[np.uint64]
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_LAYERS = 1024
-# Where the tail must start for 1,024 layers of equal area to end at the top of the density.
-_TAIL = 4.038849846109504
-
-
-def _layer_widths() -> Array:
-    """Half-widths of the boxes of equal area that cover ``exp(-x^2 / 2)``, from the base up."""
-    height = math.exp(-(_TAIL**2) / 2)
-    area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
-    widths = [area / height, _TAIL]
-    while len(widths) < _LAYERS:
-        height += area / widths[-1]
-        widths.append(math.sqrt(-2 * math.log(height)))
-    return np.array([*widths, 0.0])
-
-
-_WIDTHS = _layer_widths()
-_HEIGHTS = np.exp(-(_WIDTHS**2) / 2)
+# Taylor coefficients in x^2, highest first, of atanh(x) / x, sin(x) / x and cos(x).
+_ATANH = tuple(np.float32(1 / (2 * k + 1)) for k in range(4, -1, -1))
+_SINE = tuple(np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in range(5, -1, -1))
+_COSINE = tuple(np.float32((-1) ** k / math.factorial(2 * k)) for k in range(6, -1, -1))
+_ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
 @njit(cache=True)
-def _scramble(counter: np.uint64) -> np.uint64:
-    bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+def reserve(stream: Stream, count: int) -> np.uint64:
+    """Set aside ``count`` draws, and return the key to them."""
+    key = stream[0]
+    stream[0] += np.uint64(count) * _INCREMENT
+    return key
+
+
+@njit(cache=True)
+def _bits(key: np.uint64, number: int) -> np.uint64:
+    bits = key + np.uint64(number + 1) * _INCREMENT
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 @njit(cache=True)
-def _next(stream: Stream) -> np.uint64:
-    stream[0] += _INCREMENT
-    return _scramble(stream[0])
-
-
-@njit(cache=True)
-def _propose(bits: np.uint64) -> tuple[np.uint64, float]:
-    """Choose a layer with the low bits, and a signed point across it with the high ones."""
-    layer = bits & np.uint64(_LAYERS - 1)
-    return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _WIDTHS[layer]
+def uniform_at(key: np.uint64, number: int) -> float:
+    """Return one of the draws set aside, as a uniform that is never 0 or 1."""
+    return (float(np.int64(_bits(key, number) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @njit(cache=True)
 def uniform(stream: Stream) -> float:
-    """Draw from the uniform distribution, never 0 or 1."""
-    return (float(np.int64(_next(stream) >> np.uint64(12))) + 0.5) * 2.0**-52
+    """Draw one uniform."""
+    return uniform_at(reserve(stream, 1), 0)
 
 
 @njit(cache=True)
-def _accept(bits: np.uint64, stream: Stream) -> float:
-    """Return the proposal in ``bits`` if it lies under the density, or else a later one."""
-    while True:
-        layer, x = _propose(bits)
-        above = layer + np.uint64(1)
-        if abs(x) < _WIDTHS[above]:
-            return x
-        if layer == 0:
-            while True:
-                beyond = -math.log(uniform(stream)) / _TAIL
-                if beyond**2 < -2 * math.log(uniform(stream)):
-                    return math.copysign(_TAIL + beyond, x)
-        height = _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[above] - _HEIGHTS[layer])
-        if height < math.exp(-x * x / 2):
-            return x
-        bits = _next(stream)
+def _series(coefficients: tuple[np.float32, ...], x: np.float32) -> np.float32:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * (x * x) + coefficient
+    return total
+
+
+@njit(cache=True, error_model="numpy", forceinline=True)
+def _box_muller(bits: np.uint64) -> tuple[float, float]:
+    """Take the radius from the high 32 bits, a sign from the lowest, and the angle from between."""
+    one, high = np.float32(1), np.float32(np.uint32(bits >> np.uint64(32)))
+    pattern = np.float32((high + np.float32(0.5)) * np.float32(2.0**-32)).view(np.int32)
+    # The uniform is 2^exponent times a factor near 1, whose logarithm converges fast.
+    exponent = np.int32(np.int32(pattern - _ROOT_HALF) >> 23)
+    factor = np.int32(pattern - (exponent << 23)).view(np.float32)
+    ratio = (factor - one) / (factor + one)
+    half_log = np.float32(exponent) * np.float32(math.log(2) / 2) + ratio * _series(_ATANH, ratio)
+    radius = np.sqrt(np.float32(-4) * half_log)
+    angle = np.float32(np.int32(bits)) * np.float32(math.pi * 2.0**-32)
+    signed = radius if bits & np.uint64(1) else -radius
+    return float(signed * _series(_COSINE, angle)), float(radius * angle * _series(_SINE, angle))
 
 
 @njit(cache=True)
-def normal(stream: Stream) -> float:
-    """Draw one standard normal."""
-    return _accept(_next(stream), stream)
+def normal_pair(stream: Stream) -> tuple[float, float]:
+    """Draw two independent standard normals."""
+    return _box_muller(_bits(reserve(stream, 1), 0))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, error_model="numpy")
 def fill_normal(out: Array, stream: Stream) -> None:
-    """Fill the vector ``out`` with standard normals."""
-    first = stream[0] + _INCREMENT
-    stream[0] += np.uint64(out.size) * _INCREMENT
-    # The first loop has no branch, so it vectorises; it leaves 0.4% of the draws to the second.
-    for i in range(out.size):
-        layer, x = _propose(_scramble(first + np.uint64(i) * _INCREMENT))
-        out[i] = x if abs(x) < _WIDTHS[layer + np.uint64(1)] else np.inf
-    for i in range(out.size):
-        if out[i] == np.inf:
-            out[i] = _accept(_scramble(first + np.uint64(i) * _INCREMENT), stream)
+    """Fill the vector ``out`` with independent standard normals."""
+    half = out.size // 2
+    key, first, second = reserve(stream, half), out[:half], out[half:]
+    for i in range(half):
+        first[i], second[i] = _box_muller(_bits(key, i))
+    if out.size % 2:
+        out[-1] = normal_pair(stream)[0]

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import cycle
 from numbers import Real
 from typing import Any
 
@@ -24,8 +25,12 @@ MAX_STEPS = 50_000
 MAX_KEPT = 200_000_000
 # Positions simulated at once: three megabytes, whatever the number of paths.
 _BLOCK = 2**17
+# Points in one call of a source: on larger arrays, allocating its temporaries costs most.
+_CALL = 16_000
 # The paths of a run read the source at no fewer different times than this, if they can.
 _READINGS = 1024
+# More would only wait for the source, which one thread evaluates.
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -136,17 +141,21 @@ def feynman_kac(
     kept = np.empty(paths) if keep_values else None
     blocks = _simulate(theta, box, start, paths, size, steps, schedule, generator, antithetic)
     for times, positions in blocks:
+        values = np.zeros(positions.shape[2])
         if timed:
-            values = np.zeros(positions.shape[2])
             for group, ages in enumerate(times[:, :steps]):
                 members = slice(group * size, (group + 1) * size)
-                readings = np.array(
-                    [policy(*positions[:, k, members], float(t - s)) for k, s in enumerate(ages)]
-                )
-                values[members] = weight * readings.sum(axis=0)
-                jumps.add(weight * readings.mean(axis=1) * size / paths)
+                means = np.empty(steps)
+                for k, date in enumerate((t - ages).tolist()):
+                    reading = policy(*positions[:, k, members], date)
+                    values[members] += reading
+                    means[k] = reading.sum() / len(reading)
+                jumps.add(weight * size / paths * means)
         else:
-            values = weight * policy(*positions[:, :steps]).sum(axis=0)
+            rows = max(1, _CALL // len(values))
+            for k in range(0, steps, rows):
+                values += policy(*positions[:, k : min(k + rows, steps)]).sum(axis=0)
+        values *= weight
         if inherited and left:
             values += left * inherited(*positions[:, -1])
         if kept is not None:
@@ -180,13 +189,13 @@ def sample_paths(
 
     generator = np.random.default_rng(rng)
     blocks = _simulate(theta, box, start, paths, size, len(ages), schedule, generator, False)
-    return np.concatenate([positions for _, positions in blocks], axis=2)
+    return np.concatenate([positions.copy() for _, positions in blocks], axis=2)
 
 
 def _count(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, not {value!r}")
-    if not least <= (count := math.floor(value)) <= most:
+    if not least <= (count := int(float(value))) <= most:
         raise ValueError(f"{name} must lie between {least} and {most:,} here, not {count:,}")
     return count
 
@@ -204,7 +213,8 @@ def _simulate(
 ) -> Iterable[tuple[Array, Array]]:
     """Return blocks of paths, in order: the times of their groups, and their positions.
 
-    Every seed is drawn here, in that order, so no result depends on the threads.
+    Every seed is drawn here, in that order, so no result depends on the threads. A block's
+    memory is used again once the next one is asked for.
     """
     if not isinstance(theta, Parameters) or not isinstance(box, Box):
         raise TypeError("theta must be a spillover.Parameters and box a spillover.Box")
@@ -222,23 +232,26 @@ def _simulate(
             )
     block = size * max(1, _BLOCK // (size * steps))
 
-    def jobs() -> Iterator[tuple[Array, Array, int]]:
-        for first in range(0, paths, block):
+    threads = min(numba.get_num_threads(), _MOST_THREADS) if paths > block else 1
+    buffers = np.empty((1 if threads == 1 else threads + 2, 3 * (steps + 1) * min(block, paths)))
+
+    def jobs() -> Iterator[tuple[Array, Array, Any]]:
+        for first, buffer in zip(range(0, paths, block), cycle(buffers)):
             last = min(first + block, paths)
             times = schedule(np.append(np.arange(first, last, size), last))
-            yield times, generator.integers(2**64, size=len(times), dtype=np.uint64), last - first
+            shape = (3, times.shape[1], last - first)
+            seeds = generator.integers(2**64, size=len(times), dtype=np.uint64)
+            yield buffer[: math.prod(shape)].reshape(shape), times, seeds
 
-    def run(times: Array, seeds: Any, count: int) -> tuple[Array, Array]:
-        positions = np.empty((3, times.shape[1], count))
+    def run(positions: Array, times: Array, seeds: Any) -> tuple[Array, Array]:
         walk(positions, point, bounds, speeds, r, times, seeds, size, antithetic)
         return times, positions
 
-    threads = numba.get_num_threads() if paths > block else 1
     return (run(*job) for job in jobs()) if threads == 1 else _ahead(run, jobs(), threads)
 
 
 def _ahead(run: Callable[..., Any], jobs: Iterable[tuple], threads: int) -> Iterator[Any]:
-    """Yield results in order, while threads work a bounded way ahead of the reader."""
+    """Yield results in order, with at most ``threads + 2`` jobs unread or being read."""
     waiting: deque[Future] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for job in jobs:

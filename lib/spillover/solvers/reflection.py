@@ -15,14 +15,12 @@ import numpy as np
 from numba import njit
 
 from spillover.model.parameters import Array
-from spillover.solvers.normals import Stream, fill_normal, normal, uniform
+from spillover.solvers.normals import Stream, fill_normal, normal_pair, reserve, uniform, uniform_at
 
 # A step is split until a second corner is three standard deviations away.
 _STEPS_ACROSS = 6.0
 # More pieces would be needed only by a step that crosses the box ten times over.
 _MOST_PIECES = 4096
-# The chance of winding is below exp(-gap) / 2, with the gap of `_step`.
-_NEGLIGIBLE_GAP = 12.0
 # After this many relaxation times a path is equally likely to be anywhere.
 _FORGOTTEN = 16.0
 # Beyond this correlation the path runs along a line.
@@ -66,9 +64,10 @@ def _step(
     db: float,
     duration: float,
     shape: tuple[float, float, float],
+    chance: float,
     stream: Stream,
 ) -> tuple[float, float]:
-    """Reflect a step that has at most one corner within reach."""
+    """Reflect a step with at most one corner in reach; it winds only if ``chance < exp(-gap)``."""
     width, height, r = shape
     corner_a, sign_a = (0.0, 1.0) if 2 * a < width else (width, -1.0)
     corner_b, sign_b = (0.0, 1.0) if 2 * b < height else (height, -1.0)
@@ -81,8 +80,8 @@ def _step(
     gap = (radii + x0 * x1 + y0 * y1) / duration
     # With E exponential and C Cauchy, the bridge can turn through any angle up to
     # acosh(1 + (E - gap) duration / radii) / |C|, in the direction of C's sign.
-    excess = -math.log(uniform(stream)) - gap if gap < _NEGLIGIBLE_GAP else 0.0
-    if excess <= 0:
+    excess = -math.log(chance) - gap
+    if not excess > 0:
         return _bounce(a, b, da, db, width, height, r)
     opening = math.acos(-lean)
     if radii <= 1e-100 * duration:
@@ -114,12 +113,13 @@ def _long_step(
         clearance = max(min(a, width - a), min(b, height - b))
         safe = (max(min(width, height), 2 * clearance) / _STEPS_ACROSS) ** 2
         piece = min(duration, max(safe, shortest))
-        da = math.sqrt(piece) * normal(stream)
-        db = r * da + math.sqrt(piece * (1 - r * r)) * normal(stream)
+        first, second = normal_pair(stream)
+        da = math.sqrt(piece) * first
+        db = r * da + math.sqrt(piece * (1 - r * r)) * second
         if piece > safe:
             a, b = _bounce(a, b, da, db, width, height, r)
         else:
-            a, b = _step(a, b, da, db, piece, shape, stream)
+            a, b = _step(a, b, da, db, piece, shape, uniform(stream), stream)
         duration -= piece
     return a, b
 
@@ -151,14 +151,16 @@ def _advance_pair(
         return
     # Most steps pass no corner and meet at most one wall. They take this loop, which
     # vectorises; the others stay where they are and leave their step in da and db.
-    near = _NEGLIGIBLE_GAP / 2 * duration * upright**2
+    key, scale = reserve(stream, a.size), 1 / (2 * duration * upright**2)
     for i in range(a.size):
         a0, b0 = a[i], b[i]
         step_a, step_b = sd * da[i], sd * (r * da[i] + upright * db[i])
         a1, b1 = a0 + step_a, b0 + step_b
         corner_a, corner_b = 0.0 if 2 * a0 < width else width, 0.0 if 2 * b0 < height else height
         u0, v0, u1, v1 = a0 - corner_a, b0 - corner_b, a1 - corner_a, b1 - corner_b
-        clear = u0 * u1 + v0 * v1 - r * (u0 * v1 + u1 * v0) > near
+        # The gap is at least twice the inner product, and exp(g) at least (1 + g / 4)^4.
+        growth = 1 + max(u0 * u1 + v0 * v1 - r * (u0 * v1 + u1 * v0), 0.0) * scale
+        clear = uniform_at(key, i) * growth**4 > 1
         over_a, over_b = a1 - min(max(a1, 0.0), width), b1 - min(max(b1, 0.0), height)
         a1, b1 = a1 - 2 * (over_a + r * over_b), b1 - 2 * (over_b + r * over_a)
         inside = (a1 >= 0) & (a1 <= width) & (b1 >= 0) & (b1 <= height)
@@ -167,7 +169,8 @@ def _advance_pair(
         da[i], db[i] = np.inf if done else step_a, step_b
     for i in range(a.size):
         if da[i] != np.inf:
-            a[i], b[i] = _step(a[i], b[i], da[i], db[i], duration, shape, stream)
+            chance = uniform_at(key, i)
+            a[i], b[i] = _step(a[i], b[i], da[i], db[i], duration, shape, chance, stream)
 
 
 @njit(cache=True, error_model="numpy")

@@ -1,0 +1,111 @@
+"""Feynman-Kac paths against the same estimator in vectorised NumPy."""
+
+import math
+from functools import partial
+
+import numba
+import numpy as np
+
+import harness
+import spillover as sp
+from spillover.solvers.normals import fill_normal
+
+THETA = sp.Parameters(nu_s=100, nu_n=0.015, kappa=0.25, lam=0.04)
+BOX = sp.Box(x1=(0, 100), x2=(0, 100), alpha=(0, 1))
+START, HORIZON, PATHS, STEPS = (45, 50, 0.5), 8.0, 100_000, 32
+# The peer works in batches that stay in the processor's cache.
+BATCH = 12_500
+
+
+def lasting(x1, x2, alpha):
+    return 0.1 * (x1 > 50) * (1 + 0.3 * alpha)
+
+
+def phased_in(x1, x2, alpha, t):
+    return lasting(x1, x2, alpha) * min(t / 4, 1.0)
+
+
+def ours(source=lasting):
+    result = sp.feynman_kac(THETA, source, BOX, START, HORIZON, PATHS, rng=0, steps=STEPS)
+    return result.mean, result.std_error
+
+
+def peer(source=lasting):
+    """The same times and walls. Corners get no care, which at this small lam costs no accuracy."""
+    rng = np.random.Generator(np.random.SFC64(0))
+    speeds = np.sqrt(2 * np.array([[THETA.nu_s], [THETA.nu_s], [THETA.nu_n]]))
+    low, high = BOX.bounds.T[:, :, None]
+    widths, r = (high - low) / speeds, THETA.correlation
+    faded = -math.expm1(-THETA.kappa * HORIZON)
+    values, noise = np.zeros((PATHS // BATCH, BATCH)), np.empty((3, BATCH))
+    for number, total in enumerate(values):
+        shares = (np.arange(STEPS) + (number + 0.5) / len(values)) / STEPS
+        ages = -np.log1p(-faded * shares) / THETA.kappa
+        position = np.tile((np.array(START)[:, None] - low) / speeds, BATCH)
+        for age, duration in zip(ages, np.diff(ages, prepend=0), strict=True):
+            rng.standard_normal(out=noise)
+            noise[2] = r * noise[0] + math.sqrt(1 - r * r) * noise[2]
+            noise *= math.sqrt(duration)
+            position += noise
+            beyond = position - np.clip(position, 0, widths)
+            beyond *= 2
+            position -= beyond
+            position[::2] -= r * beyond[::-2]
+            place = low + speeds * position
+            total += source(*place) if source is lasting else source(*place, HORIZON - age)
+    values *= THETA.multiplier * faded / STEPS
+    return values.mean(), values.std() / math.sqrt(PATHS)
+
+
+def seconds_to_draw(fill):
+    """The time that one thread takes to draw a run's normals, and do nothing with them."""
+    row = np.empty(3 * PATHS // 100)
+    return harness.warm(lambda: [fill(row) for _ in range(100 * STEPS)])[0]
+
+
+def on_one_thread(function):
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        return harness.warm(function, repeats=9)[0]
+    finally:
+        numba.set_num_threads(threads)
+
+
+def measure():
+    stream, generator = np.zeros(1, np.uint64), np.random.Generator(np.random.SFC64(0))
+    own_draws = seconds_to_draw(lambda row: fill_normal(row, stream))
+    numpy_draws = seconds_to_draw(lambda row: generator.standard_normal(out=row))
+    rows = []
+    for label, source in (("a lasting policy", lasting), ("a policy phased in", phased_in)):
+        exact = float(sp.evolve(THETA, source, BOX, [HORIZON])[0].at(*START))
+        seconds, (mean, error) = harness.warm(partial(ours, source), repeats=9)
+        peer_seconds, (peer_mean, peer_error) = harness.warm(partial(peer, source), repeats=9)
+        if max(abs(mean - exact) / error, abs(peer_mean - exact) / peer_error) > 4:
+            raise AssertionError(f"the solver gives {exact}; the paths {mean} and {peer_mean}")
+        single = on_one_thread(partial(ours, source))
+        statement = f"import paths; paths.ours(paths.{source.__name__})"
+        rows.append(
+            {
+                "case": f"Feynman-Kac, {PATHS:,} paths of {STEPS} steps, {label}",
+                "seconds": seconds,
+                "cold_seconds": harness.cold(statement),
+                "peer": "vectorised NumPy",
+                "peer_seconds": peer_seconds,
+                "error": error,
+                "peer_error": peer_error,
+                "peak_mb": harness.peak_mb(statement),
+                "target": "5x faster",
+                "note": (
+                    f"Errors are Monte Carlo standard errors; the peer uses one thread and we use "
+                    f"{numba.get_num_threads()}. On one thread a run takes {single:.3f} s, which "
+                    f"is {single / own_draws:.1f} times what its own generator needs for the "
+                    f"normals alone, and {single / numpy_draws:.2f} times what NumPy's SFC64 needs."
+                ),
+            }
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    harness.show(measure())
