@@ -48,7 +48,7 @@ class Estimate:
         The fitted model: the effect is ``beta * response.effect(rates)``. Where kappa is not
         identified it is set to 1.
     covariance : array of shape (5, 5)
-        Of (nu_s, nu_n, lam, kappa, beta), with zeros for what is fixed or on the boundary.
+        Of (nu_s, nu_n, lam, kappa, beta), with zeros for what is held fixed.
     df : float
         Degrees of freedom for a t interval built on ``covariance``.
     level : float

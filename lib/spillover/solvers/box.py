@@ -11,13 +11,16 @@ import numpy as np
 from spillover.model.parameters import Array, Parameters, Rates
 from spillover.solvers import dynamics
 from spillover.solvers.averaging import node_averages
-from spillover.solvers.box_operator import BoxOperator
+from spillover.solvers.box_operator import EXTREME_INTERACTION, BoxOperator
 from spillover.solvers.field import Field, Solution
 from spillover.solvers.grid import Box, Grid
 from spillover.solvers.sources import Patterns, Source, probes, snapshots, varying_axes
 
 # The share of the field's maximum that interpolation along one axis may get wrong.
 AXIS_TOLERANCE = 2e-4
+# A strong mixed term has errors of its own, so the solution on half the nodes is compared too.
+STRONG_INTERACTION = 0.3
+HALVING_TOLERANCE = 1e-3
 FIRST_NODES = (1, 65, 65, 33)
 MOST_DEFAULT_NODES = 4_500_000
 MOST_KNOTS = 2048
@@ -183,6 +186,8 @@ def _solve(
     varying = varying_axes(patterns, box)
     diffuses = [spreads and nu > 0 for nu in (theta.nu_s, theta.nu_s, theta.nu_n)]
     frozen = [varies and not moves for varies, moves in zip(varying, diffuses, strict=True)]
+    # Solves slow down as lam nears its bound.
+    budget = MOST_DEFAULT_NODES / (4 if abs(theta.correlation) > EXTREME_INTERACTION else 1)
 
     @lru_cache(maxsize=256)
     def solve(place: tuple[float, ...], quantity: str) -> tuple[Grid, Array]:
@@ -194,41 +199,60 @@ def _solve(
         if quantity != "tau":
             first = tuple(n if n > 1 else FIRST_NODES[2] for n in solve(place, "tau")[0].shape)
         shape = tuple(np.where(active, box.shape or first, 1).tolist())
-        while True:
+
+        def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
             grid = Grid(box, shape, place)
-            values = propagate(grid, node_averages(patterns, grid), quantity)
-            if box.shape or quantity != "tau" or (finer := _refine(grid, values)) == shape:
-                return grid, values
-            shape = finer
+            return grid, propagate(grid, node_averages(patterns, grid), quantity)
+
+        grid, values = on(shape)
+        while not box.shape and quantity == "tau":
+            excess = _interpolation_excess(grid, values)
+            if active[0] and active[2] and abs(theta.correlation) > STRONG_INTERACTION:
+                coarse = on(tuple(n // 2 + 1 for n in grid.shape))[1]
+                change = _relative(values[:, ::2, ::2, ::2] - coarse, values)
+                excess[[0, 2]] = np.maximum(excess[[0, 2]], change / HALVING_TOLERANCE)
+            if (finer := _refine(grid, excess, budget / max(len(values) / 8, 1))) == grid.shape:
+                break
+            grid, values = on(finer)
+        return grid, values
 
     if not any(frozen):
         solve(tuple(box.bounds.mean(axis=1)), "tau")
     return Solution(theta, box, patterns, varying, frozen, solve)
 
 
-def _refine(grid: Grid, values: Array) -> tuple[int, ...]:
-    """The shape at which the error should be within tolerance, judged by second differences."""
+def _relative(error: Array, values: Array) -> float:
+    """The largest error at any time, as a share of the field's maximum at that time."""
     peaks = np.abs(values).max(axis=(1, 2, 3))
     # A field that has all but vanished is judged beside the largest one.
     peaks = np.maximum(peaks, 1e-6 * peaks.max()) + np.finfo(float).tiny
+    return float((np.abs(error).max(axis=(1, 2, 3)) / peaks).max())
+
+
+def _interpolation_excess(grid: Grid, values: Array) -> Array:
+    """Each axis's error, judged by second differences, as a multiple of its tolerance."""
     excess = np.zeros(3)
     for axis in grid.active:
-        bends = np.abs(np.diff(values, 2, axis=axis + 1)).max(axis=(1, 2, 3))
-        excess[axis] = (bends / 8 / peaks).max() / AXIS_TOLERANCE
+        excess[axis] = _relative(np.diff(values, 2, axis=axis + 1) / 8, values) / AXIS_TOLERANCE
+    return excess
+
+
+def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
+    """The shape at which a second-order error would be within tolerance, if it is not too large."""
     if excess.max() <= 1:
         return grid.shape
     cells = np.array(grid.shape) - 1
     growth = np.where(excess > 0.8, np.clip(1.15 * np.sqrt(excess), 1.0, 16.0), 1.0)
     while (growth > 1.1).any():
         shape = tuple(_fast_size(n * g) + 1 if n else 1 for n, g in zip(cells, growth, strict=True))
-        if math.prod(shape) * max(len(values) / 8, 1) <= MOST_DEFAULT_NODES:
+        if math.prod(shape) <= budget:
             return shape
         growth = np.maximum(growth / 1.1, 1.0)
     if excess.sum() * AXIS_TOLERANCE > 1e-3:
         warnings.warn(
             f"on the largest default grid, {grid.shape}, the error may reach "
             f"{excess.sum() * AXIS_TOLERANCE:.1%} of the field's maximum where it bends most, "
-            "because the range is very short beside the box; use a smaller box or give it a shape",
+            "as a very short range or an extreme lam can cause; give the box a finer shape",
             RuntimeWarning,
             stacklevel=5,
         )

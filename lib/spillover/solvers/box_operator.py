@@ -5,8 +5,10 @@ The discrete operator is the gradient of the energy
 .. math::
     \tfrac12 \int \nu_s |\nabla\tau|^2 + \nu_n \tau_\alpha^2 + \lambda \tau_{x_1} \tau_\alpha,
 
-for multilinear elements with the trapezoid rule. So it is symmetric, conserves mass, and
-meets the no-flux (conormal) condition without any special treatment of the walls.
+for linear elements with a lumped mass. So it is symmetric, conserves mass, and meets the
+no-flux (conormal) condition without any special treatment of the walls. Each cell in
+(x1, alpha) is split into triangles along the diagonal that the sign of lam favours, which at
+strong interaction is several times more accurate than a central difference.
 """
 
 from collections.abc import Callable
@@ -14,9 +16,9 @@ from functools import cached_property
 
 import numba
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from spillover.model.parameters import Array
 from spillover.solvers.grid import Grid
@@ -26,10 +28,24 @@ Diffusion = tuple[float, float, float]
 
 # Up to this many stored numbers, a banded factorisation beats iterating.
 BAND_LIMIT = 1_500_000
+# Beyond this share of its bound, lam leaves the cosines a poor preconditioner.
+EXTREME_INTERACTION = 0.95
 
 
 @numba.njit(cache=True)
-def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float) -> Array:
+def _twist_at_wall(plane: Array, i: int, k: int) -> float:
+    """The mixed difference over the cells that exist, scaled to the node's smaller volume."""
+    total, cells = 0.0, 0
+    for di in (-1, 1):
+        for dk in (-1, 1):
+            if 0 <= i + di < plane.shape[0] and 0 <= k + dk < plane.shape[1]:
+                total += di * dk * (plane[i, k] - plane[i + di, k + dk])
+                cells += 1
+    return 4 * total / max(cells, 1)
+
+
+@numba.njit(cache=True)
+def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float, split: float) -> Array:
     stack, n1, n2, na = u.shape
     out = np.empty_like(u)
     for s in range(stack):
@@ -41,21 +57,20 @@ def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float) -> Array:
                 for k in range(na):
                     down, up = min(abs(k - 1), na - 1), max(na - 1 - abs(na - 2 - k), 0)
                     here = u[s, i, j, k]
-                    twist, wall = 0.0, 1.0
-                    if 0 < i < n1 - 1 and 0 < k < na - 1:
-                        twist = u[s, east, j, down] + u[s, west, j, up]
-                        twist -= u[s, east, j, up] + u[s, west, j, down]
-                    else:
-                        wall = (1.0 if 0 < i < n1 - 1 else 2.0) * (1.0 if 0 < k < na - 1 else 2.0)
-                        for di in (-1, 1):
-                            for dk in (-1, 1):
-                                if 0 <= i + di < n1 and 0 <= k + dk < na:
-                                    twist += di * dk * (here - u[s, i + di, j, k + dk])
+                    along_x1 = 2 * here - u[s, west, j, k] - u[s, east, j, k]
+                    along_x2 = 2 * here - u[s, i, south, k] - u[s, i, north, k]
+                    along_alpha = 2 * here - u[s, i, j, down] - u[s, i, j, up]
+                    rising = 2 * here - u[s, east, j, up] - u[s, west, j, down]
+                    falling = 2 * here - u[s, east, j, down] - u[s, west, j, up]
+                    twist = rising - falling
+                    if not (0 < i < n1 - 1 and 0 < k < na - 1):
+                        twist = _twist_at_wall(u[s, :, j, :], i, k)
                     out[s, i, j, k] = (
-                        c1 * (2 * here - u[s, west, j, k] - u[s, east, j, k])
-                        + c2 * (2 * here - u[s, i, south, k] - u[s, i, north, k])
-                        + ca * (2 * here - u[s, i, j, down] - u[s, i, j, up])
-                        + mixed * wall * twist
+                        c1 * along_x1
+                        + c2 * along_x2
+                        + ca * along_alpha
+                        + mixed * twist
+                        + split * (rising + falling - 2 * along_x1 - 2 * along_alpha)
                     )
     return out
 
@@ -74,15 +89,24 @@ class BoxOperator:
 
     def apply(self, diffusion: Diffusion, u: Array) -> Array:
         """Apply the operator to ``u``."""
-        (nu_s, nu_n, lam), (h1, h2, ha) = diffusion, self.grid.steps
-        stacked = np.ascontiguousarray(u).reshape(-1, *self.grid.shape)
-        scales = nu_s / h1**2, nu_s / h2**2, nu_n / ha**2, lam / (4 * h1 * ha)
-        return _stencil(stacked, *scales).reshape(u.shape)
+        return self._apply(u, *diffusion, abs(diffusion[2]))
 
-    def derivatives(self, u: Array) -> Array:
+    def derivatives(self, diffusion: Diffusion, u: Array) -> Array:
         """The operator's derivatives in nu_s, nu_n and lam, applied to ``u`` and stacked."""
-        units = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
-        return np.array([self.apply(unit, u) for unit in units])
+        units = (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, np.sign(diffusion[2]))
+        return np.array([self._apply(u, *unit) for unit in units])
+
+    def _apply(self, u: Array, nu_s: float, nu_n: float, lam: float, split: float) -> Array:
+        h1, h2, ha = self.grid.steps
+        stacked = np.ascontiguousarray(u).reshape(-1, *self.grid.shape)
+        scales = (
+            nu_s / h1**2,
+            nu_s / h2**2,
+            nu_n / ha**2,
+            lam / (4 * h1 * ha),
+            split / (4 * h1 * ha),
+        )
+        return _stencil(stacked, *scales).reshape(u.shape)
 
     def resolvent(self, diffusion: Diffusion, shift: float) -> Solve:
         """Return the function that solves ``(operator + shift) u = f``."""
@@ -91,6 +115,9 @@ class BoxOperator:
             return self._by_cosines(diffusion, shift)
         if n1 * n2 * na * na <= BAND_LIMIT:
             return self._by_bands(diffusion, shift)
+        nu_s, nu_n, lam = diffusion
+        if n2 == 1 and lam**2 > EXTREME_INTERACTION**2 * 4 * nu_s * nu_n:
+            return self._by_elimination(diffusion, shift)
         return self._by_iteration(diffusion, shift)
 
     def _by_cosines(self, diffusion: Diffusion, shift: float) -> Solve:
@@ -132,27 +159,28 @@ class BoxOperator:
 
     @cached_property
     def _bands(self) -> tuple[Array, Array]:
-        """Offsets and diagonals, on an (x1, alpha) plane, of the three terms and of the mass."""
+        """Offsets and diagonals, on an (x1, alpha) plane, for nu_s, nu_n, lam, |lam| and mass."""
         (n1, _, na), (h1, _, ha) = self.grid.shape, self.grid.steps
-        first, third = self.grid.shares(0), self.grid.shares(2)
+        first, third = self.grid.shares(0)[:, None], self.grid.shares(2)
         offsets = np.array([0, 1, na - 1, na, na + 1])
-        bands = np.zeros((4, 5, n1, na))
-        bands[0, 3, :-1] = -third / h1**2
-        bands[1, 1, :, :-1] = -first[:, None] / ha**2
-        bands[2, 4, :-1, :-1] = -1 / (4 * h1 * ha)
+        bands = np.zeros((5, 5, n1, na))
+        bands[[0, 3], 3, :-1] = np.outer([-1 / h1**2, 1 / (2 * h1 * ha)], third)[:, None]
+        bands[[1, 3], 1, :, :-1] = np.multiply.outer([-1 / ha**2, 1 / (2 * h1 * ha)], first)
+        bands[2:4, 4, :-1, :-1] = -1 / (4 * h1 * ha)
         bands[2, 2, :-1, 1:] = 1 / (4 * h1 * ha)
-        flat = bands.reshape(4, 5, -1)
+        bands[3, 2, :-1, 1:] = -1 / (4 * h1 * ha)
+        flat = bands.reshape(5, 5, -1)
         for band, offset in list(enumerate(offsets))[1:]:
             # Rows sum to zero: nothing is made or lost.
             flat[:, 0] -= flat[:, band] + np.roll(flat[:, band], offset, axis=1)
-        bands[3, 0] = np.outer(first, third)
+        bands[4, 0] = first * third
         return offsets, flat
 
     def _by_bands(self, diffusion: Diffusion, shift: float) -> Solve:
         """Cosines along x2 leave one banded system for each (x1, alpha) plane."""
         (n1, n2, na), (offsets, bands) = self.grid.shape, self._bands
-        mass = bands[3, 0]
-        plane = np.tensordot([*diffusion, shift], bands, 1)
+        mass = bands[4, 0]
+        plane = np.tensordot([*diffusion, abs(diffusion[2]), shift], bands, 1)
         matrix = np.zeros((n2, n1 * na, na + 2))
         matrix[:, :, offsets] = plane.T
         matrix[:, :, 0] += diffusion[0] * np.outer(self._x2_modes, mass)
@@ -168,3 +196,14 @@ class BoxOperator:
             return fft.idct(u, 1, axis=-2) if n2 > 1 else u
 
         return solve
+
+    def _by_elimination(self, diffusion: Diffusion, shift: float) -> Solve:
+        """A sparse factorisation of the one (x1, alpha) plane."""
+        offsets, bands = self._bands
+        mass = bands[4, 0]
+        plane = np.tensordot([*diffusion, abs(diffusion[2]), shift], bands, 1)
+        lower = sparse.dia_array((plane, -offsets), shape=(len(mass),) * 2).tocsc()
+        lower.eliminate_zeros()
+        matrix = (lower + sparse.tril(lower, -1).T).tocsc()
+        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return lambda f: factor.solve((f.reshape(-1, len(mass)) * mass).T).T.reshape(f.shape)

@@ -32,8 +32,9 @@ class GriddedPolicy:
     source : function
         ``S(x1, x2, alpha)``, with ``t`` in a panel.
     periods : increasing sequence of float, optional
-        Period t's source acts since the period before; at first the system rests in the steady
-        state of the first period's source. Without periods there is only the steady state.
+        Period t's source acts over the shortest step between periods, up to t; at first the system
+        rests in the steady state of the first period's source. Without periods there is only the
+        steady state.
     """
 
     def __init__(
@@ -191,7 +192,13 @@ class BoxResponse:
         """Transfer of the source's changes since the first period."""
         assert self.periods is not None
         changes = self._policy.amplitudes[1:] - self._policy.amplitudes[0]
-        return dynamics.history(self.periods, changes, changes, decay)
+        # Through a gap between periods, the earlier source stays in force until the last step.
+        switches = self.periods[1:] - np.diff(self.periods).min()
+        knots = np.union1d(self.periods, switches[switches > self.periods[:-1]])
+        acting = np.searchsorted(switches, (knots[:-1] + knots[1:]) / 2)
+        levels = np.vstack([0 * changes[:1], changes])[acting]
+        response = dynamics.history(knots, levels, levels, decay)
+        return response[:, np.searchsorted(knots, self.periods)]
 
     def _solve(self, rates: Rates, sensitivities: bool) -> Array:
         """Tau, and its derivatives if asked, in every period at every site and border point."""

@@ -49,7 +49,8 @@ def steady(
     tau = solve(patterns)[None]
     if not sensitivities:
         return tau
-    return np.concatenate([tau, solve(-np.concatenate([operator.derivatives(tau[0]), tau]))])
+    pushes = np.concatenate([operator.derivatives(rates[:3], tau[0]), tau])
+    return np.concatenate([tau, solve(-pushes)])
 
 
 def transient(
@@ -89,7 +90,7 @@ def transient(
         for order in range(degree):
             solved = solve(state[:1])
             if sensitivities:
-                tangents = solve(state[1:] - operator.derivatives(solved[0]))
+                tangents = solve(state[1:] - operator.derivatives(rates[:3], solved[0]))
                 solved = np.concatenate([solved, tangents])
             previous, state = state, (2 if order else 1) * (2 * shift * solved - state) - previous
             seen.append(observe(state))

@@ -1,7 +1,7 @@
 """A policy given as a Python function: calling it, and finding out what it varies with."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -37,7 +37,9 @@ class Source:
         self, x1: ArrayLike, x2: ArrayLike, alpha: ArrayLike, t: float | None = None
     ) -> Array:
         """Evaluate on coordinates that broadcast. Without ``t``, use its default, or else 0."""
-        coordinates = np.broadcast_arrays(*(np.asarray(c, dtype=float) for c in (x1, x2, alpha)))
+        coordinates: Sequence[Array] = [np.asarray(c, dtype=float) for c in (x1, x2, alpha)]
+        if not coordinates[0].shape == coordinates[1].shape == coordinates[2].shape:
+            coordinates = np.broadcast_arrays(*coordinates)
         shape = coordinates[0].shape
         # Flat copies: the function may index, mask or overwrite its arguments as it likes.
         flat = [c.flatten() for c in coordinates]
@@ -56,7 +58,8 @@ class Source:
                 f"the {self.name} must return one value for each of the {flat[0].size} points "
                 f"it is given, and returned an array of shape {values.shape}"
             )
-        values = np.broadcast_to(values, flat[0].shape)
+        if not values.ndim:
+            values = np.full(flat[0].shape, values)
         if not np.isfinite(values).all():
             at = ", ".join(f"{c[np.argmin(np.isfinite(values))]:g}" for c in flat)
             raise ValueError(f"the {self.name} is not finite at (x1, x2, alpha) = ({at})")

@@ -1,0 +1,286 @@
+"""The structural GMM: one estimator for the box and for units, cross-sections and panels."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spillover.estimation.estimate import Estimate
+from spillover.estimation.hac import robust_covariance
+from spillover.estimation.inference import Inference, Minimum
+from spillover.estimation.kernels import Kernel
+from spillover.estimation.moments import (
+    BLOCKS,
+    EffectProfile,
+    References,
+    RelativeEntropy,
+    instrument_basis,
+)
+from spillover.estimation.objective import Evaluation, Objective, effect_slopes
+from spillover.estimation.regression import Projection, as_columns, as_vector
+from spillover.estimation.search import BETA, PARAMETERS, Coordinates, descend
+from spillover.estimation.terms import RATIOS, TERMS, Report
+from spillover.model.parameters import Array, Rates
+from spillover.solvers.response import Response
+
+# Searches stop when a step promises less than this on the chi-squared scale.
+ROUGH, FINE = 0.02, 0.001
+# A local minimum this far above the best one can matter to no interval.
+HOPELESS = 200
+
+
+def gmm(
+    response: Response,
+    outcome: ArrayLike,
+    projection: Projection,
+    kernel: Kernel,
+    *,
+    beta: float | None = None,
+    blocks: Collection[str] = BLOCKS,
+    network_instruments: ArrayLike | None = None,
+    channels: Collection[str] | None = None,
+    intervals: Collection[str] | None = None,
+    profile: bool = False,
+    level: float = 0.95,
+) -> Estimate:
+    r"""Fit :math:`y = \beta\tau(\nu_s, \nu_n, \lambda, \kappa) + \text{controls} + \varepsilon`.
+
+    The first step is nonlinear two-stage least squares on the fixed instruments. The second
+    adds the sensitivities and the entropy moments, both formed at the first step's estimate,
+    and weights the :math:`k` linear moments by the inverse of
+
+    .. math:: w \hat\Omega + (1 - w) \bar\omega I, \qquad w = d / (d + k^2),
+
+    where :math:`\hat\Omega` is their HAC covariance, :math:`d` its degrees of freedom and
+    :math:`\bar\omega` its mean eigenvalue. So the weights are optimal in large samples and not
+    noisy in small ones.
+
+    Parameters
+    ----------
+    response : Response
+        The policy as a solver sees it at the sample's rows.
+    outcome : array of shape (rows,)
+    projection : Projection
+        Controls, fixed effects and weights.
+    kernel : Kernel
+        Which rows' errors may be correlated.
+    beta : float, optional
+        Fixes the source's scale. Without it a cross-section identifies only ratios to kappa.
+    blocks : collection of str
+        Among "border", "network", "entropy" and "sensitivities".
+    network_instruments : array of shape (rows, k), optional
+        Further instruments for the network block, such as exposure through a lagged network.
+    channels : collection of str, optional
+        The rates to estimate among nu_s, nu_n and lam; the rest are zero. By default, all that
+        the design can show.
+    intervals : collection of str, optional
+        The terms that get profile intervals; the rest get Wald's. By default, all.
+    profile : bool
+        Whether to trace the objective over the range, for a plot.
+    level : float
+    """
+    _check_choices("blocks", blocks, BLOCKS)
+    _check_choices("intervals", intervals or (), TERMS + RATIOS)
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}")
+    if beta is not None and not (math.isfinite(beta) and beta != 0):
+        raise ValueError(f"a fixed beta must be finite and not zero, not {beta}")
+    problem = _Problem(response, outcome, projection, kernel, beta, channels)
+    fixed = dict(problem.references.blocks)
+    extra = as_columns(network_instruments, projection.rows, "the network instruments")
+    fixed["network"] = fixed["network"] + list(extra.T)
+    chosen = {name: columns for name, columns in fixed.items() if name in blocks}
+
+    # The sensitivities need an estimate to be formed at, whichever other blocks are on.
+    minima = problem.first_step(fixed if "sensitivities" in blocks else chosen)
+    objective, counts, inflation = problem.second_step(minima[0].evaluation, chosen, blocks)
+    minima = problem.minimise(objective, [(m.evaluation.point, m.region) for m in minima], FINE)
+    if "nu_s" in problem.rates and (intervals is None or {"range", "nu_s"} & set(intervals)):
+        minima = problem.with_longest_range(objective, minima)
+
+    best = minima[0].evaluation
+    fitted, residuals, slopes = problem.fit_at(best)
+    regressors = projection.residualize(slopes)
+    inference = Inference(
+        objective, minima, residuals, regressors, projection, kernel, inflation, level
+    )
+    report = Report(inference, problem.rates, intervals)
+    traced = profile and "nu_s" in problem.rates
+    return Estimate(
+        terms=report.terms,
+        ratios=report.ratios,
+        rates=Rates(*best.parameters[:BETA].tolist()),
+        beta=float(best.parameters[BETA]),
+        covariance=inference.covariance(),
+        df=inference.calibration("beta/kappa")[1],
+        level=level,
+        extremes=np.reshape([end.evaluation.parameters for end in inference.ends], (-1, 5)),
+        j_test=inference.j_test(),
+        moments=counts,
+        profile=inference.range_profile(report.squared_range) if traced else np.empty((0, 3)),
+        critical_value=inference.critical_value(),
+        ridge=report.ridge,
+        fitted=fitted,
+        residuals=residuals / projection.root_weights,
+        warnings=tuple(report.warnings),
+    )
+
+
+def _check_choices(what: str, given: Collection[str], known: Collection[str]) -> None:
+    if isinstance(given, str) or not set(given) <= set(known):
+        raise ValueError(f"{what} must be a list drawn from {', '.join(known)}, not {given!r}")
+
+
+class _Problem:
+    """The data and the model, with the two steps that are taken on them."""
+
+    def __init__(
+        self,
+        response: Response,
+        outcome: ArrayLike,
+        projection: Projection,
+        kernel: Kernel,
+        beta: float | None,
+        channels: Collection[str] | None,
+    ) -> None:
+        self.response, self.projection, self.kernel = response, projection, kernel
+        raw = np.column_stack([as_vector(outcome, projection.rows, "the outcome"), response.source])
+        residualised = projection.residualize(raw)
+        lengths = np.linalg.norm(residualised, axis=0)
+        for name, kept in zip(
+            ("outcome", "source"), lengths > 1e-9 * projection.lengths(raw), strict=True
+        ):
+            if not kept:
+                raise ValueError(
+                    f"the {name} has no variation beyond the controls and fixed effects"
+                )
+        self.outcome, scale = residualised[:, 0], float(lengths[0] / lengths[1])
+
+        shown = [n for n in PARAMETERS if n in response.channels or (n == "lam" and response.mixed)]
+        if channels is not None:
+            _check_choices("in this design, channels", channels, shown)
+        self.rates = [name for name in shown if channels is None or name in channels]
+        mixed = response.mixed and "lam" in self.rates
+        if mixed and len(self.rates) < 3:
+            raise ValueError("on a box, lam can only be estimated together with nu_s and nu_n")
+        spreading = {name: c for name, c in response.channels.items() if name in self.rates}
+        if response.periods is not None:
+            kappas = 0.02 / np.ptp(response.periods), 20 / np.diff(response.periods).min()
+        elif beta is not None:
+            kappas = 1e-4 * abs(beta) / scale, 1e4 * abs(beta) / scale
+        else:
+            kappas = 1.0, 1.0
+        self.coordinates = Coordinates(spreading, mixed, kappas, beta, scale / 10)
+        self.references = References(response, spreading, mixed)
+        region = self.coordinates.spreading
+        self.free = int(np.sum(region.low < region.high))
+
+    def fit_at(self, evaluation: Evaluation) -> tuple[Array, Array, Array]:
+        """Return the effect, the residuals, and the effect's derivatives in what is estimated."""
+        beta = evaluation.parameters[BETA]
+        prediction = self.response.predict(Rates(*evaluation.parameters[:BETA].tolist()))
+        fitted = beta * prediction.tau
+        estimated = [PARAMETERS.index(name) for name in self.rates]
+        if self.response.periods is not None or self.coordinates.beta is not None:
+            estimated.insert(0, BETA - 1)
+        if self.coordinates.beta is None:
+            estimated.insert(0, BETA)
+        if self.coordinates.resolution and evaluation.point[0] == 0:
+            # With no spread on a box, these two are spikes on the few rows nearest the border.
+            estimated = [index for index in estimated if PARAMETERS[index] not in ("nu_s", "lam")]
+        slopes = effect_slopes(prediction, beta)[:, estimated]
+        return fitted, self.outcome - self.projection.residualize(fitted), slopes
+
+    def _noise(self, residuals: Array) -> float:
+        return max(math.sqrt(np.mean(residuals**2)), 1e-6 * math.sqrt(np.mean(self.outcome**2)))
+
+    def _instruments(self, blocks: dict[str, list[Array]]) -> tuple[Array, dict[str, int]]:
+        basis, counts = instrument_basis(blocks, self.projection) if blocks else (self.outcome, {})
+        if sum(counts.values()) < self.free:
+            raise ValueError(
+                f"the moments do not identify the model: {sum(counts.values())} distinct fixed "
+                f"instruments for {self.free} parameters; switch on more blocks or fewer channels"
+            )
+        return basis, counts
+
+    def _objective(self, instruments: Array, entropy: RelativeEntropy | None = None) -> Objective:
+        weights = self.projection.root_weights
+        return Objective(
+            self.response, self.coordinates, instruments, self.outcome, weights, entropy
+        )
+
+    def minimise(self, objective: Objective, starts: list, tolerance: float) -> list[Minimum]:
+        """Descend from each (point, region); return the minima that can matter, lowest first."""
+        minima = [
+            Minimum(objective.at(descend(objective, point, region, tolerance)), region)
+            for point, region in starts
+        ]
+        minima.sort(key=lambda minimum: minimum.evaluation.value)
+        return [m for m in minima if m.evaluation.value < minima[0].evaluation.value + HOPELESS]
+
+    def first_step(self, blocks: dict[str, list[Array]]) -> list[Minimum]:
+        """Start each region at the reference that fits best, with its best multiplier."""
+        basis, _ = self._instruments(blocks)
+        effects = self.references.effects
+        seen, wanted = (
+            np.array(list(effects.values())) * self.projection.root_weights @ basis,
+            self.outcome @ basis,
+        )
+        multipliers = seen @ wanted / np.maximum(np.sum(seen**2, axis=1), np.finfo(float).tiny)
+        misfits = np.sum((wanted - multipliers[:, None] * seen) ** 2, axis=1)
+        references = list(effects)
+        points = [self.coordinates.start(references[k], multipliers[k]) for k in misfits.argsort()]
+        starts = [
+            (next(p for p in points if (p[0] > 0) == (region.high[0] > 0)), region)
+            for region in self.coordinates.regions
+        ]
+        noise = self._noise(self.outcome - basis @ wanted)
+        return self.minimise(self._objective(basis / noise), starts, ROUGH)
+
+    def second_step(
+        self, first: Evaluation, fixed: dict[str, list[Array]], blocks: Collection[str]
+    ) -> tuple[Objective, dict[str, int], float]:
+        """Return the weighted objective, its moments by block, and the variance's inflation."""
+        fitted, residuals, slopes = self.fit_at(first)
+        noise = self._noise(residuals)
+        columns = {"sensitivities": list(slopes.T)} if "sensitivities" in blocks else {}
+        columns |= fixed
+        profile = None
+        if "entropy" in blocks:
+            profile = EffectProfile(self.references.bins(), fitted, noise, self.projection)
+            columns["entropy"] = [profile.log_density]
+        basis, counts = instrument_basis(columns, self.projection)
+        entropy = profile and RelativeEntropy(
+            profile, basis, residuals, self.projection, self.kernel
+        )
+        if entropy and entropy.informative:
+            counts["entropy"] += 1
+        else:
+            entropy = None
+
+        regressors = self.projection.residualize(slopes)
+        matrix, df = robust_covariance(basis, residuals, self.kernel, self.projection, regressors)
+        size = len(matrix)
+        trust = df / (df + size**2)
+        typical = max(np.trace(matrix) / size, 1e-6 * noise**2)
+        roots, vectors = np.linalg.eigh(trust * matrix + (1 - trust) * typical * np.eye(size))
+        # Weights estimated from the same residuals flatter the sandwich, as Windmeijer showed;
+        # this is the leading term of his correction when the errors are independent.
+        inflation = 1 + 2 * trust * max(size - self.free, 0) / df
+        return self._objective(basis @ (vectors / np.sqrt(roots)), entropy), counts, inflation
+
+    def with_longest_range(self, objective: Objective, minima: list[Minimum]) -> list[Minimum]:
+        """Look also at the far end of the ridge, where a second minimum can hide."""
+        region, best = self.coordinates.spreading, minima[0].evaluation
+        if best.point[0] == region.high[0]:
+            return minima
+        far = region.holding([0], region.high[0])
+        found = objective.at(descend(objective, best.point, far, 10 * ROUGH, 10))
+        if found.value > best.value + HOPELESS / 10:
+            return minima
+        minimum = self.minimise(objective, [(found.point, region)], ROUGH)[0]
+        if any(np.abs(minimum.evaluation.point - m.evaluation.point)[0] < 0.5 for m in minima):
+            if minimum.evaluation.value > best.value - ROUGH:
+                return minima
+        return sorted([*minima, minimum], key=lambda m: m.evaluation.value)

@@ -1,0 +1,187 @@
+"""Standard errors, intervals and Hansen's J at the GMM's minimum."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from spillover.estimation.estimate import JointTest, Term
+from spillover.estimation.hac import Covariance, robust_covariance, wald_test
+from spillover.estimation.kernels import Kernel
+from spillover.estimation.objective import Evaluation, Objective
+from spillover.estimation.profile import End, Profile
+from spillover.estimation.regression import Projection
+from spillover.estimation.search import Region, descend
+from spillover.model.parameters import Array
+
+# Keeps the curvature invertible: no coordinate has a standard error above a thousand.
+RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A local minimum of the objective, with the region that it was sought in."""
+
+    evaluation: Evaluation
+    region: Region
+
+    def inverse_curvature(self, linear: int) -> Array:
+        """The coordinates' covariance, were the first ``linear`` moments' weights exact."""
+        free = self.region.low < self.region.high
+        slopes = self.evaluation.slopes[:linear, free]
+        _, singular, directions = np.linalg.svd(slopes, full_matrices=False)
+        inverse = np.zeros((5, 5))
+        inverse[np.ix_(free, free)] = directions.T / (singular**2 + RIDGE) @ directions
+        return inverse
+
+
+class Inference:
+    """Inference that holds whether or not the moments' weights are right.
+
+    Parameters
+    ----------
+    minima : list of Minimum
+        The lowest first.
+    regressors : array of shape (rows, p)
+        The fitted effect's derivatives, residualised.
+    inflation : float
+        The factor by which estimated weights make the sandwich too small.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        minima: list[Minimum],
+        residuals: Array,
+        regressors: Array,
+        projection: Projection,
+        kernel: Kernel,
+        inflation: float,
+        level: float,
+    ) -> None:
+        self.objective, self.minima, self.best = objective, minima, minima[0].evaluation
+        self._residuals, self._regressors = residuals, regressors
+        self._projection, self._kernel = projection, kernel
+        self._inflation, self._level = inflation, level
+        # The entropy moment has no slope at the truth, so it adds nothing to the curvature.
+        self._linear = objective.instruments.shape[1]
+        self._inverse = minima[0].inverse_curvature(self._linear)
+        self._influence = objective.instruments @ (self.best.slopes[: self._linear] @ self._inverse)
+        self._calibrations: dict[str, tuple[float, float, float]] = {}
+        self.ends: list[End] = []
+
+    def _robust(self, influence: Array) -> Covariance:
+        return robust_covariance(
+            influence, self._residuals, self._kernel, self._projection, self._regressors
+        )
+
+    def covariance(self) -> Array:
+        """The sandwich covariance of (nu_s, nu_n, lam, kappa, beta)."""
+        matrix = self._robust(self._influence).matrix * self._inflation
+        return self.best.jacobian @ matrix @ self.best.jacobian.T
+
+    def calibration(self, name: str) -> tuple[float, float, float]:
+        """Return a quantity's standard error, degrees of freedom and critical rise.
+
+        The rise is Student's critical value, squared, times the ratio of the sandwich variance
+        to the variance that the objective's curvature implies.
+        """
+        if name not in self._calibrations:
+            gradient = self.best.quantity(name)[1]
+            explained = np.sum((self.best.slopes[: self._linear] @ self._inverse @ gradient) ** 2)
+            if explained == 0 and name != "beta/kappa":
+                return (math.nan, *self.calibration("beta/kappa")[1:])
+            matrix, df = self._robust(self._influence @ gradient)
+            ratio = max(matrix[0, 0] * self._inflation / explained, 1e-12) if explained else 1.0
+            self._calibrations[name] = (
+                math.sqrt(ratio * gradient @ self._inverse @ gradient),
+                df,
+                ratio * self._student(df) ** 2,
+            )
+        return self._calibrations[name]
+
+    def _student(self, df: float) -> float:
+        return float(special.stdtrit(df, (1 + self._level) / 2))
+
+    def term(self, name: str, signed: bool, profiled: bool) -> Term:
+        """A quantity with its profile interval, or with Wald's."""
+        value = self.best.quantity(name)[0]
+        error, df, critical = self.calibration(name)
+        half = 0.0 if math.isnan(error) else self._student(df) * error
+        low, high = value - half, value + half
+        if profiled:
+            low, high = self._hull(name, signed, critical)
+            low, high = min(low, value), max(high, value)
+        return Term(value, error, low if signed else max(low, 0.0), high)
+
+    def _hull(self, name: str, signed: bool, critical: float) -> tuple[float, float]:
+        """The least interval that holds the profile's, around every minimum that is low enough."""
+        values = []
+        for minimum in self.minima:
+            centre = minimum.evaluation
+            if centre.value > self.best.value + critical:
+                continue
+            value, gradient = centre.quantity(name)
+            values.append(value)
+            spread = math.sqrt(gradient @ minimum.inverse_curvature(self._linear) @ gradient)
+            if spread == 0:
+                continue
+            profile = Profile(
+                self.objective, name, centre, minimum.region, self.best.value, critical, spread
+            )
+            for direction in (-1, 1):
+                if direction < 0 and not signed and min(values) <= 0:
+                    continue
+                if direction * math.inf not in values:
+                    self.ends.append(end := profile.end(direction, signed))
+                    values.append(end.value if end.bounded else direction * math.inf)
+        return min(values), max(values)
+
+    def range_profile(self, interval: Term) -> Array:
+        """Range, rise on the chi-squared scale, and multiplier: about the interval and beyond."""
+        coordinates = self.objective.coordinates
+        region, scale = coordinates.spreading, coordinates.scales[0]
+        ends = np.log1p(np.array([interval.ci_low, interval.ci_high]) / scale**2)
+        low, high = np.clip(ends, region.low[0], region.high[0])
+        near = np.linspace(low - (high - low) / 3, high + (high - low) / 3, 7)
+        places = np.append(near, np.linspace(region.low[0], region.high[0], 5))
+        places = np.unique(np.clip(places, region.low[0], region.high[0]))
+        _, df, critical = self.calibration("nu_s/kappa")
+        found = [self.best]
+        for place in sorted(places, key=lambda place: abs(place - self.best.point[0])):
+            start = min(found, key=lambda seen: abs(seen.point[0] - place))
+            # Far above the critical value, a rough minimum draws as well as an exact one.
+            tolerance = 0.02 * max(critical, start.value - self.best.value)
+            point = descend(self.objective, start.point, region.holding([0], place), tolerance, 8)
+            found.append(self.objective.at(point))
+        rows = [
+            (
+                math.sqrt(seen.quantity("nu_s/kappa")[0]),
+                max(seen.value - self.best.value, 0) * self._student(df) ** 2 / critical,
+                seen.quantity("beta/kappa")[0],
+            )
+            for seen in found
+        ]
+        return np.unique(rows, axis=0)
+
+    def critical_value(self) -> float:
+        """The rise on the chi-squared scale that bounds the range's interval."""
+        return self._student(self.calibration("nu_s/kappa")[1]) ** 2
+
+    def j_test(self) -> JointTest | None:
+        """Hansen's J: the moments that no small change of the parameters could move.
+
+        The parameters may move across their boundary here, so the statistic keeps its law when
+        a rate is zero.
+        """
+        instruments = self.objective.instruments
+        moved = instruments.T @ self._regressors
+        lengths = np.linalg.norm(moved, axis=0)
+        spare = instruments @ linalg.null_space((moved[:, lengths > 0] / lengths[lengths > 0]).T)
+        entropy = self.best.moments[self._linear :]
+        if not spare.shape[1] + len(entropy):
+            return None
+        matrix, df = self._robust(spare) if spare.shape[1] else (np.zeros((0, 0)), math.inf)
+        values = np.append(self._residuals @ spare, entropy)
+        return wald_test(values, Covariance(linalg.block_diag(matrix, np.eye(len(entropy))), df))

@@ -1,0 +1,160 @@
+"""The GMM's blocks of moments.
+
+Every moment but one says that the residual is orthogonal to an instrument. The fixed
+instruments are the model's own responses at reference parameters that depend on the design
+alone, so they mean the same on a box and on a map of units.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from spillover.estimation.hac import robust_covariance
+from spillover.estimation.kernels import Kernel
+from spillover.estimation.regression import Projection
+from spillover.model.parameters import Array, Index, Rates
+from spillover.solvers.response import Channel, Response
+
+BLOCKS = ("border", "network", "entropy", "sensitivities")
+# An instrument is left out if the earlier ones explain all but this share of its length.
+REDUNDANT = 0.02
+PROFILE_BINS = 6
+
+
+class References:
+    """The response at reference parameters: fixed instruments, and places to start from.
+
+    Attributes
+    ----------
+    effects : dict
+        Takes reference rates to the long-run effect of a multiplier of one.
+    blocks : dict
+        Takes "border" and "network" to their instruments.
+    """
+
+    def __init__(self, response: Response, channels: Mapping[str, Channel], mixed: bool) -> None:
+        self._response = response
+        self.effects: dict[Rates, Array] = {}
+        kappas = [1.0]
+        if response.periods is not None:
+            slow, fast = 1 / np.ptp(response.periods), 3 / np.diff(response.periods).min()
+            kappas = [math.sqrt(slow * fast), slow, fast]
+        own = [self._effect(kappa) for kappa in kappas]
+        kappa, border, network = kappas[0], [], []
+        self.spatial, self.networked = own[0], np.zeros_like(own[0])
+        if "nu_s" in channels:
+            ranges = channels["nu_s"].references
+            middle = ranges[len(ranges) // 2]
+            border = [self._effect(kappa, nu_s=reach) for reach in ranges]
+            border += [self._effect(slow, nu_s=middle) for slow in kappas[1:2]]
+            self.spatial = border[len(ranges) // 2]
+        for name in [name for name in channels if name != "nu_s"]:
+            network += [self._effect(kappa, **{name: r}) for r in channels[name].references]
+            self.networked = network[0] - own[0]
+        if mixed:
+            # How the profile across the border tilts with position.
+            nu_s, nu_n = kappa * middle**2, kappa * channels["nu_n"].references[-1] ** 2
+            border.append(response.predict(Rates(nu_s, nu_n, 0.0, kappa)).sensitivities[:, 2])
+        self.blocks = {"border": own + border, "network": own + network}
+
+    def _effect(self, kappa: float, nu_s: float = 0, nu_n: float = 0, lam: float = 0) -> Array:
+        rates = Rates(kappa * nu_s**2, kappa * nu_n**2, kappa * lam**2, kappa)
+        self.effects[rates] = kappa * self._response.effect(rates)
+        return self.effects[rates]
+
+    def bins(self) -> Index:
+        """Group rows by their exposure through space, and halve each group by the network's."""
+        coarse = _quantile_bins(self.spatial, PROFILE_BINS)
+        halves = np.zeros_like(coarse)
+        for group in np.unique(coarse):
+            halves[coarse == group] = _quantile_bins(self.networked[coarse == group], 2)
+        return np.unique(2 * coarse + halves, return_inverse=True)[1]
+
+
+def _quantile_bins(values: Array, count: int) -> Index:
+    # Rounding keeps ties, such as the untreated rows, in one bin on every machine.
+    values = np.round(values / (np.abs(values).max() or 1.0), 7)
+    return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
+
+
+def instrument_basis(
+    blocks: Mapping[str, list[Array]], projection: Projection
+) -> tuple[Array, dict[str, int]]:
+    """Return orthonormal residualised instruments, and how many each block gave, in order."""
+    distinct = {id(column): column for columns in blocks.values() for column in columns}
+    raw = np.array(list(distinct.values())).T
+    residualised = np.ascontiguousarray(projection.residualize(raw).T)
+    columns = dict(
+        zip(distinct, zip(residualised, projection.lengths(raw), strict=True), strict=True)
+    )
+    basis, size, counts = np.empty_like(residualised), 0, dict.fromkeys(blocks, 0)
+    for name, block in blocks.items():
+        for column, raw_length in (columns[id(given)] for given in block):
+            rest = column - (basis[:size] @ column) @ basis[:size]
+            length = np.linalg.norm(rest)
+            # A sensitivity is kept however collinear: it is what identifies its parameter.
+            least = 1e-5 if name == "sensitivities" else REDUNDANT
+            if length > max(least * np.linalg.norm(column), 1e-7 * raw_length):
+                basis[size] = rest / length
+                size, counts[name] = size + 1, counts[name] + 1
+    return basis[:size].T, counts
+
+
+class EffectProfile:
+    r"""The fitted effect's mean in each bin, as a distribution :math:`q` over bins.
+
+    Effects may be zero or negative, so the profile stands on a pedestal: its own height, or ten
+    standard errors of a bin's mean if that is more.
+    """
+
+    def __init__(self, bins: Index, fitted: Array, noise: float, projection: Projection) -> None:
+        weights = projection.root_weights**2
+        mass = np.bincount(bins, weights)
+        means = np.bincount(bins, weights * fitted) / mass
+        heights = means - means.min() + max(np.ptp(means), 10 * noise / math.sqrt(mass.min()))
+        self.bins, self.total = bins, mass @ heights
+        self.shares = mass * heights / self.total
+        # The cross-entropy moment, sum (p - q) log q, is linear with this instrument.
+        self.log_density = np.log(heights / heights.max())[bins]
+
+
+class RelativeEntropy:
+    r"""The relative entropy of the observed profile :math:`p` against the model's :math:`q`.
+
+    Noise alone makes :math:`D = \sum_b p_b \log(p_b/q_b)` positive, with mean
+    :math:`m = \frac12 \sum_b \mathrm{Var}(p_b)/q_b`. The moment is :math:`D/m`, centred and
+    scaled by Wilson and Hilferty's cube root to be nearly standard normal. The part of
+    :math:`p - q` that the instruments already measure is left out, so it is not counted twice.
+    """
+
+    def __init__(
+        self,
+        profile: EffectProfile,
+        instruments: Array,
+        residuals: Array,
+        projection: Projection,
+        kernel: Kernel,
+    ) -> None:
+        self.shares = profile.shares
+        members = projection.residualize(np.eye(len(self.shares))[profile.bins])
+        rest = members - instruments @ (instruments.T @ members)
+        self.informative = np.linalg.norm(rest) > REDUNDANT * np.linalg.norm(members)
+        # The gap p - q is this matrix's transpose times the residuals.
+        self.loadings = rest / profile.total
+        if not self.informative:
+            return
+        matrix, df = robust_covariance(self.loadings, residuals, kernel, projection, instruments)
+        scaled = matrix / np.sqrt(np.outer(self.shares, self.shares))
+        self.mean = max(np.trace(scaled) / 2, np.finfo(float).tiny)
+        # A noisy covariance has too large a sum of squares; this undoes it for a Wishart matrix.
+        squares = (np.sum((scaled / (2 * self.mean)) ** 2) - 1 / df) / (1 + 1 / df)
+        self.variance = 2 / 9 * max(squares, 1 / len(self.shares))
+
+    def __call__(self, gap: Array) -> tuple[float, Array]:
+        """Return the moment at ``gap = p - q``, and its gradient in the gap."""
+        relative = np.maximum(gap / self.shares, -0.999)
+        logs = np.log1p(relative)
+        divergence = max(self.shares @ ((1 + relative) * logs - relative), 1e-9 * self.mean)
+        root, spread = (divergence / self.mean) ** (1 / 3), math.sqrt(self.variance)
+        return (root - 1 + self.variance) / spread, logs * root / (3 * divergence * spread)

@@ -1,0 +1,152 @@
+"""Intervals from the profile of the objective.
+
+A value belongs to the interval if some parameters that give it raise the objective by less
+than a critical amount. Unlike Wald's interval, this respects the boundary at zero, follows a
+skewed objective, and has no end where the data give it none.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover.estimation.objective import Evaluation, Objective
+from spillover.estimation.search import Region, descend
+from spillover.model.parameters import Array
+
+# The pull toward a target value has this width, in standard errors.
+PULL_WIDTH = 0.3
+# An end is interpolated once the root of the rise is this near to the critical one.
+NEAR_ENOUGH = 0.06
+# An end that moves with a limit of the search by more than this elasticity is the limit's doing.
+BINDING = 0.1
+MOST_TARGETS = 10
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of an interval, and the evaluated point nearest to it."""
+
+    value: float
+    evaluation: Evaluation
+    bounded: bool = True
+
+
+class Profile:
+    """The objective's profile over one quantity, from one local minimum within its region.
+
+    Parameters
+    ----------
+    floor : float
+        The objective's overall minimum.
+    critical : float
+        The rise that ends the interval.
+    spread : float
+        The change in the quantity that raises the objective by one, to first order.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        name: str,
+        centre: Evaluation,
+        region: Region,
+        floor: float,
+        critical: float,
+        spread: float,
+    ) -> None:
+        self.objective, self.name, self.centre, self.region = objective, name, centre, region
+        self.floor, self.critical = floor, critical
+        # The quantity is followed on a scale that is linear near zero and logarithmic far away.
+        size = abs(centre.quantity(name)[0])
+        self.scale = min(spread, size) if size > 1e-3 * spread else spread
+        self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), 1.5)
+
+    def _level(self, evaluation: Evaluation) -> float:
+        return math.asinh(evaluation.quantity(self.name)[0] / self.scale)
+
+    def _root(self, evaluation: Evaluation) -> float:
+        """The root of the objective's rise: one at the interval's ends."""
+        return math.sqrt(max(evaluation.value - self.floor, 0) / self.critical)
+
+    def _pulled(self, point: Array, target: float) -> tuple[Array, Array]:
+        evaluation = self.objective.at(point)
+        value, gradient = evaluation.quantity(self.name)
+        stiffness = math.sqrt(self.critical) / (PULL_WIDTH * self.reach)
+        return (
+            np.append(evaluation.moments, stiffness * (self._level(evaluation) - target)),
+            np.vstack([evaluation.slopes, stiffness * gradient / math.hypot(value, self.scale)]),
+        )
+
+    def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
+        """Whether a limit of the search, and not the data, holds the quantity back."""
+        values, slopes = self._pulled(evaluation.point, target)
+        outward = -self.objective.coordinates.at_limits(evaluation.point) * (values @ slopes)
+        pull = abs(values[-1]) * math.sqrt(self.critical) / (PULL_WIDTH * self.reach)
+        return bool(outward.max() > BINDING * pull)
+
+    def end(self, direction: int, signed: bool) -> End:
+        """Follow the profile up (+1) or down (-1). A quantity not ``signed`` stops at zero."""
+        origin = self._level(self.centre)
+        inside, outside = self.centre, None
+        target = origin + direction * self.reach * (1 + PULL_WIDTH**2)
+        # Other profiles may have gone further already, without leaving the interval.
+        furthest = max(
+            (seen for seen in self.objective.visited.values() if self._is_inside(seen)),
+            key=lambda seen: direction * self._level(seen),
+        )
+        start = furthest
+        if direction * (self._level(furthest) - origin) > self.reach:
+            target = self._level(furthest) + direction * self.reach / 2
+        for _ in range(MOST_TARGETS):
+            if not signed and direction < 0 and self._level(furthest) < 0.01 * min(origin, 1):
+                return End(0.0, furthest)
+            found = self.objective.at(
+                descend(
+                    lambda point, target=target: self._pulled(point, target),  # type: ignore[misc]
+                    start.point,
+                    self.region,
+                    tolerance=0.01 * self.critical,
+                    most_steps=12,
+                )
+            )
+            level, root = self._level(found), self._root(found)
+            if root < 1 + NEAR_ENOUGH and self._is_limited(found, target):
+                return End(self.scale * math.sinh(level), found, bounded=False)
+            if abs(root - 1) < NEAR_ENOUGH:
+                return self._between(inside if outside is None or root > 1 else outside, found)
+            asked = direction * (target - self._level(inside))
+            moved = direction * (level - self._level(inside))
+            if root > 1:
+                outside = found
+            elif moved < 0.02 * asked and outside is None:
+                return End(self.scale * math.sinh(level), found)
+            else:
+                inside = furthest = found
+            if outside is None:
+                aim = level + (level - origin) * min(1 / max(root, 1e-9) - 1, 2.0)
+                aim = level + direction * max(abs(aim - level), 0.05 * self.reach)
+            else:
+                aim = math.asinh(self._between(inside, outside).value / self.scale)
+            # The pull falls short of its target in proportion to the profile's slope.
+            shortfall = (target - level) * min(1 / max(root, 1e-9), 2.0)
+            target = aim + shortfall * min(abs(level - origin) / max(abs(aim - origin), 1e-12), 1)
+            start = found if root < 2 else inside
+        if outside is None:
+            return End(self.scale * math.sinh(self._level(inside)), inside, bounded=False)
+        return self._between(outside, inside)
+
+    def _is_inside(self, evaluation: Evaluation) -> bool:
+        point, region = evaluation.point, self.region
+        return evaluation.value <= self.floor + self.critical and bool(
+            ((region.low <= point) & (point <= region.high)).all()
+        )
+
+    def _between(self, other: Evaluation, near: Evaluation) -> End:
+        """Where the line through two points of the profile reaches the critical root."""
+        rise = self._root(near) - self._root(other)
+        share = (1 - self._root(near)) / rise if rise else 0.0
+        level = self._level(near) + max(min(share, 1), -1) * (
+            self._level(near) - self._level(other)
+        )
+        return End(self.scale * math.sinh(level), near)

@@ -1,0 +1,169 @@
+"""Where the GMM looks for parameters, and how it descends."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover.model.parameters import Array, Rates
+from spillover.solvers.response import Channel
+
+PARAMETERS = (*Rates._fields, "beta")
+KAPPA, BETA = 3, 4
+LONGEST_STEP = 1.5
+LEAST_DAMPING = 1e-4
+
+
+@dataclass(frozen=True)
+class Region:
+    """A rectangle of coordinates. A coordinate whose two bounds agree is held fixed."""
+
+    low: Array
+    high: Array
+
+    def holding(self, coordinates: list[int], values: float | Array) -> "Region":
+        """This region, with some coordinates fixed."""
+        low, high = self.low.copy(), self.high.copy()
+        low[coordinates] = high[coordinates] = values
+        return Region(low, high)
+
+
+class Coordinates:
+    r"""Five coordinates of order one, in which the admissible parameters form a rectangle.
+
+    A channel's coordinate is :math:`\log(1 + \nu/(\kappa s^2))` for a short reference range
+    :math:`s`: linear near the boundary at zero, and logarithmic far from it. On the box,
+
+    .. math:: \lambda/\kappa = 2 \ell b, \qquad \nu_n/\kappa = e + b^2 ,
+
+    so that :math:`\lambda^2 \le 4\nu_s\nu_n` is just :math:`e \ge 0`. The last two coordinates
+    are :math:`\log\kappa` and the multiplier's inverse hyperbolic sine.
+    """
+
+    def __init__(
+        self,
+        channels: Mapping[str, Channel],
+        mixed: bool,
+        kappas: tuple[float, float],
+        beta: float | None,
+        multiplier_scale: float,
+    ) -> None:
+        self.mixed, self.beta, self.multiplier_scale = mixed, beta, multiplier_scale
+        self.scales, low, high = np.ones(3), np.zeros(5), np.zeros(5)
+        for name, channel in channels.items():
+            index = PARAMETERS.index(name)
+            self.scales[index] = channel.references[0]
+            high[index] = math.log1p((channel.ceiling / channel.references[0]) ** 2)
+        self.resolution = channels["nu_s"].resolution if "nu_s" in channels else 0.0
+        if mixed:
+            self.resolution = max(self.resolution, 0.01 * self.scales[0])
+            self.scales[2] = self.scales[1]
+            high[2] = math.asinh(channels["nu_n"].ceiling / self.scales[1])
+            low[2] = -high[2]
+        low[0] = math.log1p((self.resolution / self.scales[0]) ** 2)
+        low[KAPPA], high[KAPPA] = np.log(kappas)
+        if beta is None:
+            low[BETA], high[BETA] = -14, 14
+        self.spreading = Region(low, high)
+        # Where short ranges are left out, a range of zero is a region of its own.
+        self.regions = [self.spreading]
+        if self.resolution:
+            self.regions.append(self.spreading.holding([0, 2] if mixed else [0], 0.0))
+
+    def start(self, rates: Rates, multiplier: float) -> Array:
+        """The coordinates of rates that have no mixed term, with a given multiplier."""
+        spread = np.log1p(np.array(rates[:3]) / rates.kappa / self.scales**2)
+        if self.beta is None:
+            last = math.log(rates.kappa), math.asinh(multiplier / self.multiplier_scale)
+        else:
+            last = math.log(abs(self.beta) / max(abs(multiplier), 1e-300)), 0.0
+        return np.array([*spread, *last])
+
+    def parameters(self, point: Array) -> tuple[Array, Array]:
+        """Return (nu_s, nu_n, lam, kappa, beta) at a point, and its Jacobian."""
+        ratios, slopes = np.ones(5), np.zeros((5, 5))
+        ratios[:3] = self.scales**2 * np.expm1(point[:3])
+        slopes[:3, :3] = np.diag(ratios[:3] + self.scales**2)
+        if self.mixed:
+            reach = math.sqrt(ratios[0])
+            tilt, tilt_slope = (self.scales[2] * f(point[2]) for f in (math.sinh, math.cosh))
+            ratios[1:3] = ratios[1] + tilt**2, 2 * reach * tilt
+            slopes[1:3, 2] = 2 * tilt * tilt_slope, 2 * reach * tilt_slope
+            slopes[2, 0] = tilt * slopes[0, 0] / reach if reach else 0.0
+        ratios[BETA] = self.multiplier_scale * math.sinh(point[BETA])
+        slopes[BETA, BETA] = self.multiplier_scale * math.cosh(point[BETA])
+        slopes[:, KAPPA] = ratios
+        kappa = math.exp(point[KAPPA])
+        parameters, jacobian = kappa * ratios, kappa * slopes
+        if self.beta is not None:
+            parameters[BETA], jacobian[BETA] = self.beta, 0.0
+        return parameters, jacobian
+
+    def at_limits(self, point: Array) -> Array:
+        """Which coordinates rest on a bound that only ends the search, as +1 or -1."""
+        region = self.spreading
+        side = 1.0 * (point >= region.high) - 1.0 * (point <= region.low)
+        natural = [0, 1] if self.mixed else [0, 1, 2]
+        side[natural] = np.maximum(side[natural], 0)
+        return side * (region.low < region.high)
+
+
+def descend(
+    residuals: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    region: Region,
+    tolerance: float,
+    most_steps: int = 60,
+) -> Array:
+    """Minimise a sum of squares in a rectangle, by Levenberg and Marquardt's method.
+
+    The sum is a chi-squared statistic, so the search stops once a step promises less than
+    ``tolerance``. That rule, and landing exactly on a bound, are why this is not SciPy's: most
+    searches here take two or three solves.
+    """
+    point = np.clip(start, region.low, region.high)
+    values, slopes = residuals(point)
+    damping = LEAST_DAMPING
+    for _ in range(most_steps):
+        gradient, curvature = slopes.T @ values, slopes.T @ slopes
+        step = _bounded_step(
+            gradient,
+            curvature + np.diag(damping + 1e-12 * curvature.diagonal()),
+            np.maximum(region.low - point, -LONGEST_STEP),
+            np.minimum(region.high - point, LONGEST_STEP),
+        )
+        promised = -2 * gradient @ step - step @ curvature @ step
+        if promised < tolerance:
+            break
+        trial = point + step
+        for bound in (region.low, region.high):
+            trial = np.where(np.abs(trial - bound) < 1e-10, bound, trial)
+        new_values, new_slopes = residuals(trial)
+        gained = values @ values - new_values @ new_values
+        if gained > 0.6 * promised:
+            damping = max(damping / 4, LEAST_DAMPING)
+        else:
+            # The curvature that the linear model missed along this step, within reason.
+            missed = min(promised - gained, 3 * promised) / (step @ step)
+            damping = max(missed, damping * (1 if gained > 0 else 3))
+        if gained > 0:
+            point, values, slopes = trial, new_values, new_slopes
+    return point
+
+
+def _bounded_step(gradient: Array, curvature: Array, low: Array, high: Array) -> Array:
+    """Walk toward the quadratic's minimum, fixing each coordinate that meets its bound."""
+    step = np.zeros(len(gradient))
+    free = ~(((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0)))
+    while free.any():
+        index = np.flatnonzero(free)
+        pull = -(gradient + curvature @ step)[index]
+        move = np.linalg.solve(curvature[index][:, index], pull)
+        room = np.where(move > 0, high[index], low[index]) - step[index]
+        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
+        step[index] += min(shares.min(), 1.0) * move
+        if shares.min() >= 1:
+            break
+        free[index[shares.argmin()]] = False
+    return step
