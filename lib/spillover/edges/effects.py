@@ -1,0 +1,87 @@
+"""Effects of any policy under a fitted model, with intervals and without a refit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from spillover.estimation.estimate import Estimate
+from spillover.model.parameters import Array, Index, Rates
+from spillover.solvers.response import Response
+
+COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
+# The rates left on in each of four solves, and how the parts of the effect combine those solves.
+_SWITCHES = np.array([[0, 0, 0, 1], [1, 0, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1]])
+PARTS = {
+    "direct": [1, 0, 0, 0],
+    "spatial": [-1, 1, 0, 0],
+    "network": [-1, 0, 1, 0],
+    "interaction": [1, -1, -1, 1],
+    "total": [0, 0, 0, 1],
+}
+
+
+def is_irregular(estimate: Estimate) -> bool:
+    """Whether some term is weak or on the boundary, where the delta method understates doubt."""
+    terms = [*estimate.terms.values(), *estimate.ratios.values()]
+    return any(term.status in ("weak", "boundary") for term in terms)
+
+
+def averager(groups: Index) -> sparse.csr_array:
+    """Return the matrix that averages rows within groups numbered from zero."""
+    return sparse.csr_array((1 / np.bincount(groups)[groups], (groups, np.arange(len(groups)))))
+
+
+def _with_intervals(
+    estimate: Estimate, unit_effect: Array, slopes: Array, effect_at: Callable[[Rates], Array]
+) -> Array:
+    """Return `COLUMNS` for ``beta * unit_effect``, given its derivatives in the four rates."""
+    value = estimate.beta * unit_effect
+    gradient = np.column_stack([estimate.beta * slopes, unit_effect])
+    error = np.sqrt(np.maximum(((gradient @ estimate.covariance) * gradient).sum(axis=1), 0))
+    half = special.stdtrit(estimate.df, (1 + estimate.level) / 2) * error
+    low, high = value - half, value + half
+    if is_irregular(estimate):
+        for *rates, beta in np.unique(estimate.extremes, axis=0).tolist():
+            other = beta * effect_at(Rates(*rates))
+            low, high = np.minimum(low, other), np.maximum(high, other)
+    return np.column_stack([value, error, low, high])
+
+
+def mean_effects(estimate: Estimate, response: Response, means: Any) -> pd.DataFrame:
+    """Return ``means @ tau`` with intervals."""
+    prediction = response.predict(estimate.rates)
+    table = _with_intervals(
+        estimate,
+        means @ prediction.tau,
+        means @ prediction.sensitivities,
+        lambda rates: means @ response.effect(rates),
+    )
+    return pd.DataFrame(table, columns=COLUMNS)
+
+
+def decompose(estimate: Estimate, response: Response) -> pd.DataFrame:
+    """Split the mean effect on treated, untreated and all rows by switching channels off."""
+    treated = response.source != 0
+    groups = {"treated": treated, "untreated": ~treated, "all": np.ones_like(treated)}
+    groups = {name: rows for name, rows in groups.items() if rows.any()}
+    means = np.array([rows / rows.sum() for rows in groups.values()])
+    combine = np.array(list(PARTS.values()))
+    known: dict[Rates, Array] = {}
+
+    def switched(rates: Rates) -> list[Rates]:
+        return [Rates(*row) for row in (_SWITCHES * rates).tolist()]
+
+    def parts(rates: Rates) -> Array:
+        for some in switched(rates):
+            if some not in known:
+                known[some] = means @ response.effect(some)
+        return (combine @ np.array([known[some] for some in switched(rates)])).T.ravel()
+
+    slopes = [means @ response.predict(some).sensitivities for some in switched(estimate.rates)]
+    gradient = np.einsum("ps,sgr,sr->gpr", combine, slopes, _SWITCHES).reshape(-1, 4)
+    table = _with_intervals(estimate, parts(estimate.rates), gradient, parts)
+    index = pd.MultiIndex.from_product([list(groups), list(PARTS)], names=["rows", "part"])
+    return pd.DataFrame(table, index=index, columns=COLUMNS)
