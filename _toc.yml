@@ -1,0 +1,48 @@
+format: jb-book
+root: book/intro
+parts:
+  - caption: Start here
+    chapters:
+      - file: book/scorecard
+      - file: book/explorer
+      - file: chapters/00_primer
+  - caption: The model
+    numbered: 1
+    chapters:
+      - file: chapters/01_master_equation
+      - file: chapters/02_foundations
+      - file: chapters/03_feynman_kac
+      - file: chapters/04_uncertainty
+  - caption: Links to familiar methods
+    numbered: 1
+    chapters:
+      - file: chapters/05_nested_models
+      - file: chapters/06_event_studies
+      - file: chapters/07_information
+  - caption: Estimation and evidence
+    numbered: 1
+    chapters:
+      - file: chapters/08_estimation
+      - file: chapters/09_monte_carlo
+      - file: chapters/10_stress_tests
+  - caption: In practice
+    numbered: 1
+    chapters:
+      - file: chapters/11_minimum_wage
+      - file: chapters/12_your_own_data
+      - file: chapters/13_extensions
+  - caption: Reference
+    chapters:
+      - file: book/notation
+      - file: book/glossary
+      - file: book/api
+      - file: book/cli
+      - file: book/input
+      - file: book/replications
+      - file: book/performance
+      - file: book/bibliography
+  - caption: Teaching and contributing
+    chapters:
+      - file: book/teaching
+      - file: book/contributing
+      - file: book/publishing

@@ -1,0 +1,64 @@
+"""Every chapter has the same frame, and the contents and bibliography are complete."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+import yaml
+
+from portable import Book
+
+ROOT = Path(__file__).resolve().parents[2]
+CHAPTERS = sorted((ROOT / "chapters").glob("*.ipynb"))
+PAGES = sorted((ROOT / "book").glob("*.md"))
+
+
+@pytest.fixture(params=CHAPTERS, ids=lambda path: path.stem)
+def cells(request):
+    return nbformat.read(request.param, 4).cells
+
+
+def test_a_chapter_opens_with_its_aims_and_ends_with_solved_exercises(cells):
+    text = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    assert "**What you will learn.**" in cells[0].source
+    assert "**What you need.**" in cells[0].source
+    assert re.findall(r"^## (.*)", text, re.MULTILINE)[-2:] == ["Key ideas", "Exercises"]
+    exercises = re.findall(r"\{exercise(?:-start)?\} (.*)\n:label: (\S+)", text)
+    for kind in ("Derivation", "Computation", "Open question"):
+        assert any(title.startswith(kind) for title, _ in exercises), kind
+    solved = re.findall(r"\{solution(?:-start)?\} (\S+)\n:class: dropdown", text)
+    assert solved == [label for _, label in exercises]
+
+
+def test_a_chapter_stores_no_outputs_and_checks_its_numbers(cells):
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in code)
+    assert any("chapter.check(" in cell.source for cell in code)
+
+
+def test_every_stated_result_has_a_label(cells):
+    # Unlabelled ones get the same label in each chapter, which fails the build.
+    text = "\n".join(cell.source for cell in cells)
+    for directive in re.findall(r"[`:]\{prf:(?!proof)\w+\}.*\n(?::.*\n)*", text):
+        assert ":label:" in directive
+
+
+def test_every_figure_has_a_caption_and_alt_text(cells):
+    figures = [cell for cell in cells if cell.cell_type == "code" and "plt.show()" in cell.source]
+    for cell in figures:
+        described = cell.metadata.get("mystnb", {})
+        assert described.get("figure", {}).get("caption"), cell.source
+        assert described.get("image", {}).get("alt"), cell.source
+
+
+def test_the_contents_list_every_chapter_and_page():
+    toc = yaml.safe_load((ROOT / "_toc.yml").read_text())
+    listed = [toc["root"], *(entry["file"] for part in toc["parts"] for entry in part["chapters"])]
+    assert sorted(listed) == sorted(f"{path.parent.name}/{path.stem}" for path in CHAPTERS + PAGES)
+
+
+def test_the_bibliography_holds_the_cited_works_and_no_others():
+    text = "\n".join(path.read_text(encoding="utf-8") for path in CHAPTERS + PAGES)
+    citations = re.findall(r"\{cite(?::\w+)?\}`([^`]+)`", text)
+    assert {key.strip() for keys in citations for key in keys.split(",")} == set(Book(ROOT).works)

@@ -1,0 +1,109 @@
+"""Sphinx extension: downloads that stand alone, Binder and Colab buttons, and citations."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import nbformat
+from sphinx.application import Sphinx
+from sphinx.config import Config
+from sphinx.errors import ConfigError
+from sphinxcontrib.bibtex.plugin import register_plugin
+from sphinxcontrib.bibtex.style.referencing import BracketStyle
+from sphinxcontrib.bibtex.style.referencing.author_year import AuthorYearReferenceStyle
+
+from portable import Book
+
+# Where the Pages workflow puts the site, and with it the notebooks that Colab opens.
+SITE_BRANCH = "gh-pages"
+
+
+def _round() -> BracketStyle:
+    return BracketStyle(left="(", right=")", sep="; ")
+
+
+@dataclass
+class RoundBrackets(AuthorYearReferenceStyle):
+    """Citations as economists write them: Conley (1999)."""
+
+    bracket_parenthetical: BracketStyle = field(default_factory=_round)
+    bracket_textual: BracketStyle = field(default_factory=_round)
+
+
+def repository(config: Config) -> str:
+    """Return the repository's address, or an empty string if none is set."""
+    address = os.environ.get("BOOK_REPOSITORY") or config.html_theme_options.get("repository_url")
+    if not address:
+        return ""
+    address = address.rstrip("/").removesuffix(".git")
+    parts = urlsplit(address)
+    if parts.scheme != "https" or not parts.hostname or parts.path.count("/") != 2:
+        raise ConfigError(f"the repository address must be https://HOST/OWNER/NAME, not {address}")
+    return address
+
+
+def launch_links(address: str, branch: str, notebook: str) -> dict[str, str]:
+    """Return the address at which each service opens ``notebook``, a path in the repository."""
+    parts = urlsplit(address)
+    on_github = parts.hostname.startswith("github.")
+    source = f"gh{parts.path}" if on_github else f"git/{quote(address, safe='')}"
+    links = {"Binder": f"https://mybinder.org/v2/{source}/{branch}?urlpath=lab/tree/{notebook}"}
+    if on_github:
+        links["Colab"] = (
+            f"https://colab.research.google.com/github{parts.path}"
+            f"/blob/{SITE_BRANCH}/_sources/{notebook}"
+        )
+    return links
+
+
+def add_buttons(
+    app: Sphinx, page: str, _template: str, context: dict[str, Any], _tree: Any
+) -> None:
+    address = repository(app.config)
+    if not address or not page.startswith("chapters/"):
+        return
+    branch = app.config.html_theme_options["repository_branch"]
+    logos = {"Binder": "logo_binder.svg", "Colab": "logo_colab.png"}
+    buttons = [
+        {
+            "type": "link",
+            "text": service,
+            "tooltip": f"Launch on {service}",
+            "icon": f"_static/images/{logos[service]}",
+            "url": url,
+        }
+        for service, url in launch_links(address, branch, f"{page}.ipynb").items()
+    ]
+    group = {"type": "group", "tooltip": "Run this chapter", "icon": "fas fa-rocket"}
+    context["header_buttons"].insert(0, {**group, "buttons": buttons, "label": "launch-buttons"})
+
+
+def drop_thebe(
+    _app: Sphinx, _page: str, _template: str, context: dict[str, Any], _tree: Any
+) -> None:
+    """Jupyter Book adds this unused script twice, which is an error in the browser."""
+    scripts = context["script_files"]
+    scripts[:] = [one for one in scripts if "thebe" not in f"{one.filename}{one.attributes}"]
+
+
+def write_downloads(app: Sphinx, error: Exception | None) -> None:
+    """Replace each chapter's download by its executed copy in plain Markdown."""
+    if error or app.builder.name != "html":
+        return
+    book = Book(Path(app.srcdir))
+    executed = Path(app.env.mystnb_config.output_folder)
+    for download in Path(app.outdir, "_sources", "chapters").glob("*.ipynb"):
+        notebook = nbformat.read(executed / "chapters" / download.name, as_version=4)
+        nbformat.write(book.portable(notebook, repository=repository(app.config)), download)
+
+
+def setup(app: Sphinx) -> dict[str, Any]:
+    register_plugin("sphinxcontrib.bibtex.style.referencing", "round_author_year", RoundBrackets)
+    # Refuse a bad address before any chapter runs.
+    app.connect("config-inited", lambda _app, config: repository(config))
+    app.connect("html-page-context", add_buttons, priority=600)
+    app.connect("html-page-context", drop_thebe, priority=600)
+    app.connect("build-finished", write_downloads)
+    return {"parallel_read_safe": True}
