@@ -54,7 +54,8 @@ def gmm(
 
     where :math:`\hat\Omega` is their HAC covariance, :math:`d` its degrees of freedom and
     :math:`\bar\omega` its mean eigenvalue. So the weights are optimal in large samples and not
-    noisy in small ones.
+    noisy in small ones. The estimate is the minimum, moved along the multiplier's profile by
+    less than one standard error to remove the bias that the profile's skew implies.
 
     Parameters
     ----------
@@ -99,12 +100,14 @@ def gmm(
     if "nu_s" in problem.rates and (intervals is None or {"range", "nu_s"} & set(intervals)):
         minima = problem.with_longest_range(objective, minima)
 
-    best = minima[0].evaluation
-    fitted, residuals, slopes = problem.fit_at(best)
+    fitted, residuals, slopes = problem.fit_at(minima[0].evaluation)
     regressors = projection.residualize(slopes)
     inference = Inference(
         objective, minima, residuals, regressors, projection, kernel, inflation, level
     )
+    best = inference.estimate
+    if best is not minima[0].evaluation:
+        fitted, residuals, _ = problem.fit_at(best)
     report = Report(inference, problem.rates, intervals)
     traced = profile and "nu_s" in problem.rates
     return Estimate(

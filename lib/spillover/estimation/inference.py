@@ -70,6 +70,30 @@ class Inference:
         self._influence = objective.instruments @ (self.best.slopes[: self._linear] @ self._inverse)
         self._calibrations: dict[str, tuple[float, float, float]] = {}
         self.ends: list[End] = []
+        self.estimate = self._without_skew(minima[0])
+
+    def _without_skew(self, minimum: Minimum) -> Evaluation:
+        """The reported point: the minimum, corrected for the multiplier's second-order bias."""
+        point = self.best.point
+        # A rate that was found to be zero stays so.
+        zeros = [
+            index
+            for index in range(2 if self.objective.coordinates.mixed else 3)
+            if not point[index]
+        ]
+        inner = Minimum(self.best, minimum.region.holding(zeros, 0.0))
+        _, df, critical = self.calibration("beta/kappa")
+        profile = self._profile("beta/kappa", inner, critical / self._student(df) ** 2)
+        return profile.without_skew() if profile else self.best
+
+    def _profile(self, name: str, minimum: Minimum, critical: float) -> Profile | None:
+        """The profile about a minimum; None if the quantity cannot move in its region."""
+        centre, region = minimum.evaluation, minimum.region
+        gradient = centre.quantity(name)[1]
+        spread = math.sqrt(max(gradient @ minimum.inverse_curvature(self._linear) @ gradient, 0))
+        if spread == 0:
+            return None
+        return Profile(self.objective, name, centre, region, self.best.value, critical, spread)
 
     def _robust(self, influence: Array) -> Covariance:
         return robust_covariance(
@@ -106,7 +130,7 @@ class Inference:
 
     def term(self, name: str, signed: bool, profiled: bool) -> Term:
         """A quantity with its profile interval, or with Wald's."""
-        value = self.best.quantity(name)[0]
+        value = self.estimate.quantity(name)[0]
         error, df, critical = self.calibration(name)
         half = 0.0 if math.isnan(error) else self._student(df) * error
         low, high = value - half, value + half
@@ -122,14 +146,9 @@ class Inference:
             centre = minimum.evaluation
             if centre.value > self.best.value + critical:
                 continue
-            value, gradient = centre.quantity(name)
-            values.append(value)
-            spread = math.sqrt(gradient @ minimum.inverse_curvature(self._linear) @ gradient)
-            if spread == 0:
+            values.append(centre.quantity(name)[0])
+            if (profile := self._profile(name, minimum, critical)) is None:
                 continue
-            profile = Profile(
-                self.objective, name, centre, minimum.region, self.best.value, critical, spread
-            )
             for direction in (-1, 1):
                 if direction < 0 and not signed and min(values) <= 0:
                     continue
@@ -182,6 +201,14 @@ class Inference:
         entropy = self.best.moments[self._linear :]
         if not spare.shape[1] + len(entropy):
             return None
-        matrix, df = self._robust(spare) if spare.shape[1] else (np.zeros((0, 0)), math.inf)
+        matrix, df = np.zeros((0, 0)), math.inf
+        if spare.shape[1]:
+            # Hotelling's law wants a covariance from residuals that are free of what is tested.
+            fitted = np.hstack([self._regressors, spare])
+            rest = (
+                self._residuals
+                - spare @ np.linalg.lstsq(spare.T @ spare, self._residuals @ spare)[0]
+            )
+            matrix, df = robust_covariance(spare, rest, self._kernel, self._projection, fitted)
         values = np.append(self._residuals @ spare, entropy)
         return wald_test(values, Covariance(linalg.block_diag(matrix, np.eye(len(entropy))), df))

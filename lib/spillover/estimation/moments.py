@@ -144,7 +144,12 @@ class RelativeEntropy:
         self.loadings = rest / profile.total
         if not self.informative:
             return
-        matrix, df = robust_covariance(self.loadings, residuals, kernel, projection, instruments)
+        # The noise is measured within the bins, so that a real gap is not mistaken for it.
+        fitted = np.hstack([instruments, rest])
+        within = (
+            residuals - fitted @ np.linalg.lstsq(fitted.T @ fitted, residuals @ fitted, 1e-10)[0]
+        )
+        matrix, df = robust_covariance(self.loadings, within, kernel, projection, fitted)
         scaled = matrix / np.sqrt(np.outer(self.shares, self.shares))
         self.mean = max(np.trace(scaled) / 2, np.finfo(float).tiny)
         # A noisy covariance has too large a sum of squares; this undoes it for a Wishart matrix.

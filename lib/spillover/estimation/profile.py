@@ -7,6 +7,7 @@ skewed objective, and has no end where the data give it none.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ NEAR_ENOUGH = 0.06
 # An end that moves with a limit of the search by more than this elasticity is the limit's doing.
 BINDING = 0.1
 MOST_TARGETS = 10
+# The ends are not found accurately enough to measure a smaller skew.
+LEAST_SKEW = 0.02
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,34 @@ class Profile:
             np.vstack([evaluation.slopes, stiffness * gradient / math.hypot(value, self.scale)]),
         )
 
+    def _toward(self, target: float, start: Evaluation, tolerance: float) -> Evaluation:
+        """The point of the profile at which a pull toward the target comes to rest."""
+        pulled = partial(self._pulled, target=target)
+        return self.objective.at(descend(pulled, start.point, self.region, tolerance, 12))
+
+    def without_skew(self) -> Evaluation:
+        r"""The point of the profile that removes the leading term of the quantity's bias.
+
+        Where the profile rises by one, it lies :math:`\sigma/(1-\gamma)` above the minimum and
+        :math:`\sigma/(1+\gamma)` below it. The minimiser is then too high by about
+        :math:`\gamma\sigma` on average, so step back by :math:`\gamma` standard errors.
+        """
+        value = self.centre.quantity(self.name)[0]
+        ends = [self.end(direction, signed=True) for direction in (-1, 1)]
+        if any(end.value == value for end in ends) or not any(end.bounded for end in ends):
+            return self.centre
+        below, above = (end.bounded / abs(end.value - value) for end in ends)
+        skew, sigma = (below - above) / (below + above), 2 / (below + above)
+        if abs(skew) < LEAST_SKEW:
+            return self.centre
+        aim = math.asinh((value - sigma * skew / (1 + skew**2)) / self.scale)
+        start = min(
+            (self.centre, *(end.evaluation for end in ends)),
+            key=lambda seen: abs(self._level(seen) - aim),
+        )
+        target = aim + (aim - self._level(self.centre)) * PULL_WIDTH**2 * (start is self.centre)
+        return self._toward(target, start, 1e-4 * self.critical)
+
     def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
         """Whether a limit of the search, and not the data, holds the quantity back."""
         values, slopes = self._pulled(evaluation.point, target)
@@ -101,15 +132,7 @@ class Profile:
         for _ in range(MOST_TARGETS):
             if not signed and direction < 0 and self._level(furthest) < 0.01 * min(origin, 1):
                 return End(0.0, furthest)
-            found = self.objective.at(
-                descend(
-                    lambda point, target=target: self._pulled(point, target),  # type: ignore[misc]
-                    start.point,
-                    self.region,
-                    tolerance=0.01 * self.critical,
-                    most_steps=12,
-                )
-            )
+            found = self._toward(target, start, 0.01 * self.critical)
             level, root = self._level(found), self._root(found)
             if root < 1 + NEAR_ENOUGH and self._is_limited(found, target):
                 return End(self.scale * math.sinh(level), found, bounded=False)

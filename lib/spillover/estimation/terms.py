@@ -68,7 +68,7 @@ class Report:
         term = self._inference.term(name, signed, self._profile_all or name in self._profiled)
         if rate == "nu_s":
             # Ranges below the resolution were not searched, so the data have not ruled them out.
-            kappa = self._inference.best.parameters[KAPPA] if name == rate else 1.0
+            kappa = self._inference.estimate.parameters[KAPPA] if name == rate else 1.0
             unseen = float(kappa * self._coordinates.resolution**2)
             low = 0.0 if term.ci_low < 1.01 * unseen else term.ci_low
             term = replace(term, ci_low=low, ci_high=max(term.ci_high, unseen))
@@ -85,7 +85,7 @@ class Report:
             self.warnings.append(reason)
 
     def _mark_rates(self, rates: list[str], suffix: str) -> None:
-        found, point = self._found, self._inference.best.point
+        found, point = self._found, self._inference.estimate.point
         mixed, resolution = self._coordinates.mixed, self._coordinates.resolution
         if "nu_s" in rates and point[0] == 0:
             reason = "nu_s is at its boundary of zero: the data show no spread through space."
@@ -134,7 +134,7 @@ class Report:
                 self._mark(names, "weak", reason)
                 self.warnings += [reason] * (reason not in self.warnings)
         dynamics = [name for name in found if name not in ("multiplier", "beta", "border")]
-        if _holds_zero(found["multiplier"]) and self._inference.best.parameters[BETA]:
+        if _holds_zero(found["multiplier"]) and self._inference.estimate.parameters[BETA]:
             reason = (
                 "The policy may have no effect at all (the multiplier's interval holds zero), and "
                 "then the data say nothing of how the effect spreads or fades."
