@@ -44,7 +44,7 @@ def policy(x1: Array, x2: Array, alpha: Array, t: float) -> Array:
 
 @lru_cache(maxsize=8)
 def _fields(theta: Parameters) -> list[Field]:
-    return evolve(theta, dose, TRUTH_BOX, EVENT_TIMES[EVENT_TIMES > 0])
+    return evolve(theta, dose, TRUTH_BOX, EVENT_TIMES[EVENT_TIMES > 0].tolist())
 
 
 def true_effects(theta: Parameters, points: Array) -> Array:
