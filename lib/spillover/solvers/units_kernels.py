@@ -14,31 +14,37 @@ from scipy.sparse.linalg import SuperLU
 from spillover.model.parameters import Array
 
 
-def multiplier(matrix: sparse.csr_array) -> Callable[[Array], Array]:
-    """Return the function ``columns -> matrix @ columns``."""
+def multiplier(matrix: sparse.csr_array) -> Callable[[Array, Array], Array]:
+    """Return the function ``(x, y) -> matrix @ x + y``."""
     parts, ones = _parts(matrix), np.ones(matrix.shape[0])
 
-    def multiply(columns: Array) -> Array:
-        product = np.zeros(columns.shape)
-        _sweep(*parts, ones, np.ascontiguousarray(columns), product, False)
-        return product
+    def multiply(x: Array, y: Array) -> Array:
+        total = y.copy()
+        _sweep(*parts, ones, np.ascontiguousarray(x), total, False)
+        return total
 
     return multiply
 
 
 def solver(factors: SuperLU) -> Callable[[Array], Array]:
-    """Return ``factors.solve``, several times faster on many columns."""
-    lower, upper = _parts(-sparse.tril(factors.L, -1)), _parts(-sparse.triu(factors.U, 1))
-    scale = 1 / factors.U.diagonal()
-    ones, rows, back = np.ones(len(scale)), np.argsort(factors.perm_r), factors.perm_c
+    """Return ``factors.solve``, several times faster, for factors that permute nothing."""
+    natural = np.arange(factors.shape[0])
+    assert (factors.perm_r == natural).all() and (factors.perm_c == natural).all()
+    lower, upper = factors.L.tocsr(), factors.U.tocsr()
+    ones, scale = np.ones(len(natural)), 1 / upper.diagonal()
+    forward, backward = _parts(_off_diagonal(lower)), _parts(_off_diagonal(upper))
 
     def solve(columns: Array) -> Array:
-        solution = columns.take(rows, axis=0)
-        _sweep(*lower, ones, solution, solution, False)
-        _sweep(*upper, scale, solution, solution, True)
-        return solution.take(back, axis=0)
+        solution = columns.copy()
+        _sweep(*forward, ones, solution, solution, False)
+        _sweep(*backward, scale, solution, solution, True)
+        return solution
 
     return solve
+
+
+def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(matrix.diagonal(), format="csr") - matrix
 
 
 def _parts(matrix: sparse.sparray) -> tuple[Any, Any, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import SuperLU, splu
 
 from spillover.model.parameters import Array, Rates
@@ -41,7 +42,7 @@ class SplitOperator:
         self.near = {name: m.multiply(room) for name, m in self.whole.items()}
         self.far = None
         if "nu_n" in self.whole:
-            self.far = sparse.csr_array(self.near["nu_n"] - self.whole["nu_n"])
+            self.far = sparse.csr_array(self.whole["nu_n"] - self.near["nu_n"])
 
 
 class Resolvent:
@@ -53,7 +54,7 @@ class Resolvent:
             near = near + getattr(rates, name) * matrix
         factors = factorise(near, "NATURAL")
         self._near_solve: Callable[[Array], Array] = factors.solve
-        self._far: Callable[[Array], Array] | None = None
+        self._far: Callable[[Array, Array], Array] | None = None
         if operator.far is not None and rates.nu_n > 0:
             from spillover.solvers import units_kernels
 
@@ -74,14 +75,19 @@ class Resolvent:
             step = self._near_solve(residual)
             if np.linalg.norm(residual) <= goal:
                 return (solution + step)[:, :width]
-            image = residual - self._far(step)
+            image = self._far(step, residual)
             for old_step, old_image, old_size in history:
                 overlap = np.vdot(old_image, image) / old_size
-                step -= overlap * old_step
-                image -= overlap * old_image
+                _add(step, -overlap, old_step)
+                _add(image, -overlap, old_image)
             size = float(np.vdot(image, image))
             length = np.vdot(image, residual) / size
-            solution += length * step
-            residual -= length * image
+            _add(solution, length, step)
+            _add(residual, -length, image)
             history = [*history, (step, image, size)] if len(history) < RESTART else []
         raise ValueError("the network solver did not converge: nu_n is too large beside kappa")
+
+
+def _add(total: Array, weight: float, other: Array) -> None:
+    """``total += weight * other``, for contiguous arrays, without a temporary one."""
+    daxpy(other.ravel(), total.ravel(), a=weight)

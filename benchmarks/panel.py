@@ -1,0 +1,105 @@
+"""The structural panel fit with inference, beside diff-diff's SpilloverDiD with Conley errors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+import harness
+import spillover as sp
+from spillover.model.parameters import Rates
+from spillover.solvers.units import Units
+
+UNITS, PERIODS = 3_000, 20
+SPACING, STATE = 20.0, 220.0  # miles between units, and across a state
+RATES = Rates(nu_s=400, nu_n=0, lam=0, kappa=0.25)
+RINGS, CUTOFF = [0, 40, 80, 120], 140.0  # miles
+
+
+def commuting(points: np.ndarray, rng: np.random.Generator) -> sparse.csr_array:
+    """Fifty links a unit: forty to its nearest neighbours, and ten faint ones anywhere."""
+    count = len(points)
+    distance, near = KDTree(points).query(points, range(2, 42))
+    ends = np.column_stack([near, rng.integers(count, size=(count, 10))])
+    weights = np.column_stack([np.exp(-distance / SPACING), np.full((count, 10), 0.02)])
+    weights *= rng.exponential(size=weights.shape) * (ends != np.arange(count)[:, None])
+    starts = np.repeat(np.arange(count), 50)
+    return sparse.csr_array((weights.ravel(), (starts, ends.ravel())), shape=(count, count))
+
+
+def simulate(count: int, linked: bool = False) -> tuple[pd.DataFrame, sparse.csr_array | None]:
+    """Scattered units at a fixed density; two states in five adopt, each in a random period."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, SPACING * np.sqrt(count), (count, 2))
+    states, state = np.unique(points // STATE, axis=0, return_inverse=True)
+    adopts = rng.permutation(len(states)) < 0.4 * len(states)
+    start = np.where(adopts, rng.integers(4, PERIODS - 2, len(states)), PERIODS)[state]
+    treated = np.arange(PERIODS)[:, None] >= start
+    network = commuting(points, rng) if linked else None
+    rates = RATES._replace(nu_n=0.1) if linked else RATES
+    effect = Units(points, network).evolve(rates, 0.1 * treated, np.arange(PERIODS))
+    noise = (
+        rng.normal(size=count) + rng.normal(size=(PERIODS, 1)) + rng.normal(0, 0.1, effect.shape)
+    )
+    period, unit = np.divmod(np.arange(effect.size), count)
+    columns = {"y": (effect + noise).ravel(), "treated": treated.ravel().astype(int)}
+    places = {"x1": points[unit, 0], "x2": points[unit, 1]}
+    return pd.DataFrame({"unit": unit, "period": period, **places, **columns}), network
+
+
+def ours(panel: pd.DataFrame, network: sparse.csr_array | None = None) -> pd.DataFrame:
+    roles = {"unit": "unit", "time": "period", "coords": ("x1", "x2")}
+    fit = sp.fit(panel, outcome="y", source="treated", network=network, bandwidth=CUTOFF, **roles)
+    return fit.tidy()
+
+
+def peer(panel: pd.DataFrame) -> Any:
+    from diff_diff import SpilloverDiD
+
+    model = SpilloverDiD(
+        rings=RINGS,
+        vcov_type="conley",
+        conley_coords=("x1", "x2"),
+        conley_metric="euclidean",
+        conley_cutoff_km=CUTOFF,
+        conley_lag_cutoff=PERIODS - 1,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return model.fit(panel, outcome="y", unit="unit", time="period", treatment="treated")
+
+
+def case(count: int, linked: bool = False, repeats: int = 3) -> dict[str, Any]:
+    panel, network = simulate(count, linked)
+    seconds, terms = harness.warm(lambda: ours(panel, network), repeats)
+    statement = f"import panel; panel.ours(*panel.simulate({count}, {linked}))"
+    name = f"Panel fit with inference, {count:,} units by {PERIODS} periods"
+    return {
+        "case": name + (", with a network" if linked else ""),
+        "seconds": seconds,
+        "cold_seconds": harness.cold(statement),
+        "peak_mb": harness.peak_mb(statement),
+        "note": f"Estimates nu_s at {terms.estimate['nu_s']:.0f}; the truth is {RATES.nu_s}.",
+    }
+
+
+def measure() -> list[dict[str, Any]]:
+    usual, panel = case(UNITS), simulate(UNITS)[0]
+    usual |= {
+        "peer": "diff-diff SpilloverDiD",
+        "peer_seconds": harness.warm(lambda: peer(panel), 1)[0],
+        "target": "3x faster; 10x faster",
+    }
+    usual["note"] += " The peer fits distance rings, a different model, with the same HAC cutoff."
+    return [
+        usual,
+        case(10 * UNITS, repeats=1) | {"baseline": usual["case"]},
+        case(UNITS, linked=True, repeats=1),
+    ]
+
+
+if __name__ == "__main__":
+    harness.show(measure())
