@@ -65,6 +65,7 @@ def document() -> str:
             *(f'<link rel="stylesheet" href="{sheet}">' for sheet in sheets),
             f"<style>{(ROOT / 'tools' / 'pdf.css').read_text(encoding='utf-8')}</style>",
             '<script src="_static/explorer.js"></script>',
+            '<script>MathJax = {options: {processHtmlClass: "math|output_area"}}</script>',
             '<script src="_static/mathjax/tex-chtml.js"></script>',
             f'<div class="cover"><p>{escape(config["title"])}</p>{escape(config["author"])}</div>',
             f'<div class="contents">{"".join(contents)}</div>',
@@ -83,6 +84,8 @@ def main() -> None:
         page.emulate_media(media="print")
         page.goto(f"{address}/whole.html", timeout=0)
         page.evaluate(TYPESET)
+        if raw := page.locator(".math:not(:has(mjx-container))").all_text_contents():
+            raise RuntimeError(f"{len(raw)} formulas were not typeset, among them {raw[0]}")
         page.evaluate(
             """() => document.querySelectorAll("table, div.math > mjx-container, .output pre")
                 .forEach(wide => {
