@@ -1,7 +1,6 @@
 """The paper's whole Monte Carlo study on two cores, as `spillover reproduce` runs it."""
 
 import harness
-
 from spillover.experiments.monte_carlo import Study, summarise
 from spillover.experiments.runner import run_replications
 

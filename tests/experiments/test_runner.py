@@ -1,5 +1,6 @@
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spillover.experiments import runner
 from spillover.experiments.runner import run_replications
 
 
@@ -107,9 +109,21 @@ def test_a_dask_cluster_gives_the_same_rows_even_if_a_worker_dies(tmp_path):
     assert str(os.getpid()) not in log.read_text().split()
 
 
+def test_a_scheduler_that_is_misspelled_or_silent_is_named(monkeypatch):
+    with pytest.raises(ValueError, match="must be an address"):
+        run_replications(make_task(), 2, scheduler="dask")
+    monkeypatch.setattr(runner, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=f"no Dask scheduler answers at {address}"):
+            run_replications(make_task(), 2, scheduler=address, progress=False)
+
+
 STUDY = """
 import os, time
 import numpy as np
+from spillover.experiments import runner
 from spillover.experiments.runner import run_replications
 
 def task(replication):

@@ -1,6 +1,7 @@
 """Running the replications of a study, on local cores or on a Dask cluster."""
 
 import os
+import re
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from numbers import Integral
@@ -21,6 +22,7 @@ Finished = Generator[tuple[int, Rows], None, None]
 MAX_REPLICATIONS = 10_000_000
 _FRUITLESS_RESTARTS = 3
 _CONNECT_SECONDS = 10
+_ADDRESS = re.compile(r"((tcp|tls|ws|wss)://)?[^/\s]+:\d{1,5}|inproc://\S+")
 
 
 def run_replications(
@@ -62,6 +64,8 @@ def run_replications(
         )
     if workers is not None and not _is_count(workers):
         raise ValueError(f"workers must be a positive whole number, not {workers!r}")
+    if scheduler and not (isinstance(scheduler, str) and _ADDRESS.fullmatch(scheduler)):
+        raise ValueError(f"scheduler must be an address like tcp://host:8786, not {scheduler!r}")
 
     store = Checkpoints(checkpoints, task) if checkpoints else None
     done = store.read(count) if store else {}
