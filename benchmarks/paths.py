@@ -57,9 +57,9 @@ def peer(source=lasting):
     return values.mean(), values.std() / math.sqrt(PATHS)
 
 
-def seconds_to_draw(fill):
+def seconds_to_draw(fill, dtype):
     """The time that one thread takes to draw a run's normals, and do nothing with them."""
-    row = np.empty(3 * PATHS // 100)
+    row = np.empty(3 * PATHS // 100, dtype)
     return harness.warm(lambda: [fill(row) for _ in range(100 * STEPS)])[0]
 
 
@@ -74,8 +74,8 @@ def on_one_thread(function):
 
 def measure():
     stream, generator = np.zeros(1, np.uint64), np.random.Generator(np.random.SFC64(0))
-    own_draws = seconds_to_draw(lambda row: fill_normal(row, stream))
-    numpy_draws = seconds_to_draw(lambda row: generator.standard_normal(out=row))
+    own_draws = seconds_to_draw(lambda row: fill_normal(row, stream), np.float32)
+    numpy_draws = seconds_to_draw(lambda row: generator.standard_normal(out=row), np.float64)
     rows = []
     for label, source in (("a lasting policy", lasting), ("a policy phased in", phased_in)):
         exact = float(sp.evolve(THETA, source, BOX, [HORIZON])[0].at(*START))

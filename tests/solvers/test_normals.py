@@ -19,7 +19,7 @@ def test_bits_are_splitmix64():
 
 
 def test_the_series_match_the_maths_library():
-    draws = np.empty(20_000)
+    draws = np.empty(20_000, np.float32)
     normals.fill_normal(draws, stream(5))
     bits = np.array([normals._bits(np.uint64(5), i) for i in range(10_000)], dtype=np.uint64)
     radius = np.sqrt(-2 * np.log(((bits >> 32) + 0.5) / 2**32))
@@ -28,13 +28,13 @@ def test_the_series_match_the_maths_library():
     np.testing.assert_allclose(draws, exact, atol=5e-6)
 
 
-@pytest.mark.parametrize("bits", [0, 2**31, 2**63, 2**64 - 1])
+@pytest.mark.parametrize("bits", [0, 2**31, 2**32 - 1])
 def test_extreme_bits_give_finite_normals(bits):
-    assert np.hypot(*normals._box_muller(np.uint64(bits))) < 6.8
+    assert np.hypot(*normals._box_muller(np.uint32(bits), np.uint32(bits))) < 6.8
 
 
 def test_rows_are_normal_out_to_the_tails_and_independent():
-    draws, state = np.empty((1000, 4001)), stream(0)
+    draws, state = np.empty((1000, 4001), np.float32), stream(0)
     for row in draws:
         normals.fill_normal(row, state)
     edges = np.r_[-np.inf, np.linspace(-4.3, 4.3, 87), np.inf]

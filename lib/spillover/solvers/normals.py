@@ -15,9 +15,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from spillover.model.parameters import Array
-
 Stream = NDArray[np.uint64]
+Normals = NDArray[np.float32]
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 # Taylor coefficients in x^2, highest first, of atanh(x) / x, sin(x) / x and cos(x).
@@ -64,33 +63,39 @@ def _series(coefficients: tuple[np.float32, ...], x: np.float32) -> np.float32:
 
 
 @njit(cache=True, error_model="numpy", forceinline=True)
-def _box_muller(bits: np.uint64) -> tuple[float, float]:
-    """Take the radius from the high 32 bits, a sign from the lowest, and the angle from between."""
-    one, high = np.float32(1), np.float32(np.uint32(bits >> np.uint64(32)))
-    pattern = np.float32((high + np.float32(0.5)) * np.float32(2.0**-32)).view(np.int32)
+def _box_muller(high: np.uint32, low: np.uint32) -> tuple[np.float32, np.float32]:
+    """Take the radius from the ``high`` bits, and half a turn and a sign from the ``low`` ones."""
+    one = np.float32(1)
+    pattern = np.float32((np.float32(high) + np.float32(0.5)) * np.float32(2.0**-32)).view(np.int32)
     # The uniform is 2^exponent times a factor near 1, whose logarithm converges fast.
     exponent = np.int32(np.int32(pattern - _ROOT_HALF) >> 23)
     factor = np.int32(pattern - (exponent << 23)).view(np.float32)
     ratio = (factor - one) / (factor + one)
     half_log = np.float32(exponent) * np.float32(math.log(2) / 2) + ratio * _series(_ATANH, ratio)
     radius = np.sqrt(np.float32(-4) * half_log)
-    angle = np.float32(np.int32(bits)) * np.float32(math.pi * 2.0**-32)
-    signed = radius if bits & np.uint64(1) else -radius
-    return float(signed * _series(_COSINE, angle)), float(radius * angle * _series(_SINE, angle))
+    angle = np.float32(np.int32(low)) * np.float32(math.pi * 2.0**-32)
+    signed = radius if np.int32(low) & 1 else -radius
+    return signed * _series(_COSINE, angle), radius * angle * _series(_SINE, angle)
 
 
 @njit(cache=True)
-def normal_pair(stream: Stream) -> tuple[float, float]:
+def normal_pair(stream: Stream) -> tuple[np.float32, np.float32]:
     """Draw two independent standard normals."""
-    return _box_muller(_bits(reserve(stream, 1), 0))
+    bits = _bits(reserve(stream, 1), 0)
+    return _box_muller(np.uint32(bits >> np.uint64(32)), np.uint32(bits))
 
 
 @njit(cache=True, error_model="numpy")
-def fill_normal(out: Array, stream: Stream) -> None:
+def fill_normal(out: Normals, stream: Stream) -> None:
     """Fill the vector ``out`` with independent standard normals."""
     half = out.size // 2
-    key, first, second = reserve(stream, half), out[:half], out[half:]
+    key, high, low = reserve(stream, half), out[:half].view(np.uint32), out[half:].view(np.uint32)
     for i in range(half):
-        first[i], second[i] = _box_muller(_bits(key, i))
+        bits = _bits(key, i)
+        high[i], low[i] = bits >> np.uint64(32), bits
+    # With no 64-bit number in it, this loop fits twice as many draws in an instruction.
+    for i in range(half):
+        one, other = _box_muller(high[i], low[i])
+        high[i], low[i] = np.float32(one).view(np.uint32), np.float32(other).view(np.uint32)
     if out.size % 2:
         out[-1] = normal_pair(stream)[0]

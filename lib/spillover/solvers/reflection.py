@@ -15,7 +15,15 @@ import numpy as np
 from numba import njit
 
 from spillover.model.parameters import Array
-from spillover.solvers.normals import Stream, fill_normal, normal_pair, reserve, uniform, uniform_at
+from spillover.solvers.normals import (
+    Normals,
+    Stream,
+    fill_normal,
+    normal_pair,
+    reserve,
+    uniform,
+    uniform_at,
+)
 
 # A step is split until a second corner is three standard deviations away.
 _STEPS_ACROSS = 6.0
@@ -114,8 +122,8 @@ def _long_step(
         safe = (max(min(width, height), 2 * clearance) / _STEPS_ACROSS) ** 2
         piece = min(duration, max(safe, shortest))
         first, second = normal_pair(stream)
-        da = math.sqrt(piece) * first
-        db = r * da + math.sqrt(piece * (1 - r * r)) * second
+        da = math.sqrt(piece) * float(first)
+        db = r * da + math.sqrt(piece * (1 - r * r)) * float(second)
         if piece > safe:
             a, b = _bounce(a, b, da, db, width, height, r)
         else:
@@ -128,13 +136,13 @@ def _long_step(
 def _advance_pair(
     a: Array,
     b: Array,
-    da: Array,
-    db: Array,
+    first: Normals,
+    second: Normals,
     duration: float,
     shape: tuple[float, float, float],
     stream: Stream,
 ) -> None:
-    """Move every path of a correlated pair of axes. ``da`` and ``db`` bring in normals."""
+    """Move every path of a correlated pair of axes, given two independent normals for each."""
     width, height, r = shape
     sd, upright = math.sqrt(duration), math.sqrt(1 - r * r)
     if abs(r) > _PERFECT:
@@ -142,7 +150,7 @@ def _advance_pair(
             room_b = b[i] if r > 0 else height - b[i]
             back, ahead = min(a[i], room_b), min(width - a[i], height - room_b)
             if back + ahead > 0:
-                move = _fold(back + sd * da[i], back + ahead) - back
+                move = _fold(back + sd * first[i], back + ahead) - back
                 a[i], b[i] = a[i] + move, b[i] + math.copysign(1.0, r) * move
         return
     if sd * _STEPS_ACROSS > min(width, height):
@@ -150,11 +158,13 @@ def _advance_pair(
             a[i], b[i] = _long_step(a[i], b[i], duration, shape, stream)
         return
     # Most steps pass no corner and meet at most one wall. They take this loop, which
-    # vectorises; the others stay where they are and leave their step in da and db.
+    # vectorises; the others stay where they are, and are marked.
+    words = np.zeros(a.size // 8 + 1, np.uint64)
+    waiting = words.view(np.bool_)
     key, scale = reserve(stream, a.size), 1 / (2 * duration * upright**2)
     for i in range(a.size):
         a0, b0 = a[i], b[i]
-        step_a, step_b = sd * da[i], sd * (r * da[i] + upright * db[i])
+        step_a, step_b = sd * first[i], sd * (r * first[i] + upright * second[i])
         a1, b1 = a0 + step_a, b0 + step_b
         corner_a, corner_b = 0.0 if 2 * a0 < width else width, 0.0 if 2 * b0 < height else height
         u0, v0, u1, v1 = a0 - corner_a, b0 - corner_b, a1 - corner_a, b1 - corner_b
@@ -166,15 +176,18 @@ def _advance_pair(
         inside = (a1 >= 0) & (a1 <= width) & (b1 >= 0) & (b1 <= height)
         done = clear & inside & (over_a * over_b == 0)
         a[i], b[i] = a1 if done else a0, b1 if done else b0
-        da[i], db[i] = np.inf if done else step_a, step_b
-    for i in range(a.size):
-        if da[i] != np.inf:
-            chance = uniform_at(key, i)
-            a[i], b[i] = _step(a[i], b[i], da[i], db[i], duration, shape, chance, stream)
+        waiting[i] = not done
+    for word in range(words.size):
+        if words[word] == 0:
+            continue
+        for i in range(8 * word, 8 * word + 8):
+            if waiting[i]:
+                da, db = sd * first[i], sd * (r * first[i] + upright * second[i])
+                a[i], b[i] = _step(a[i], b[i], da, db, duration, shape, uniform_at(key, i), stream)
 
 
 @njit(cache=True, error_model="numpy")
-def _draw(out: Array, stream: Stream, antithetic: bool) -> None:
+def _draw(out: Normals, stream: Stream, antithetic: bool) -> None:
     half = out.size // 2
     fill_normal(out[half if antithetic else 0 :], stream)
     if antithetic:
@@ -201,7 +214,7 @@ def walk(
     ``sqrt(2 nu)`` for each axis. Antithetic paths are neighbours.
     """
     widths = (bounds[:, 1] - bounds[:, 0]) / speeds
-    position, noise = np.empty((3, size)), np.empty((3, size))
+    position, noise = np.empty((3, size)), np.empty((3, size), np.float32)
     stream = np.empty(1, np.uint64)
     for group in range(seeds.size):
         first = group * size
