@@ -65,7 +65,7 @@ def country() -> Country:
     seats = (_lattice(COUNTIES) + rng.uniform(0.1, 0.9, (COUNTIES**2, 2))) * WIDTH / COUNTIES
     pixels = (_lattice(PIXELS) + 0.5) * WIDTH / PIXELS
     starts = rng.permutation(np.r_[2, 2, 3, 4, 5, 6, 7, 7, np.full(states - 8, np.inf)])
-    policy = POLICY * (np.arange(PERIODS)[:, None] >= starts[_blocks(STATE)])
+    policy = np.where(np.arange(PERIODS)[:, None] >= starts[_blocks(STATE)], POLICY, 0.0)
     members = np.array([np.unique(_blocks(LINKED)[_blocks(STATE) == k]) for k in range(states)])
     partner = (np.arange(states) + rng.integers(1, states, states)) % states
     exposed = np.repeat(members, LINKS, axis=1)
@@ -162,7 +162,8 @@ def _lattice(side: int) -> Index:
 
 def _blocks(size: int) -> Index:
     """Number the blocks of ``size`` by ``size`` counties, and return each county's."""
-    return (_lattice(COUNTIES) // size) @ [COUNTIES // size, 1]
+    row, column = (_lattice(COUNTIES) // size).T
+    return row * (COUNTIES // size) + column
 
 
 def _averager(groups: Index) -> sparse.csr_array:
