@@ -109,6 +109,12 @@ class Profile:
         target = aim + (aim - self._level(self.centre)) * PULL_WIDTH**2 * (start is self.centre)
         return self._toward(target, start, 1e-4 * self.critical)
 
+    def _is_too_coarse(self, found: Evaluation, target: float, direction: int) -> bool:
+        """Whether the profile turns steep so near zero that this scale cannot follow it."""
+        level = self._level(found)
+        held_back = direction * (target - level) > 0.25 * self.reach
+        return held_back and 0.01 * min(abs(self._level(self.centre)), 1) < -direction * level < 0.2
+
     def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
         """Whether a limit of the search, and not the data, holds the quantity back."""
         values, slopes = self._pulled(evaluation.point, target)
@@ -134,21 +140,30 @@ class Profile:
                 return End(0.0, furthest)
             found = self._toward(target, start, 0.01 * self.critical)
             level, root = self._level(found), self._root(found)
-            if root < 1 + NEAR_ENOUGH and self._is_limited(found, target):
-                return End(self.scale * math.sinh(level), found, bounded=False)
-            if abs(root - 1) < NEAR_ENOUGH:
-                return self._between(inside if outside is None or root > 1 else outside, found)
             asked = direction * (target - self._level(inside))
             moved = direction * (level - self._level(inside))
+            arrived = abs(root - 1) < NEAR_ENOUGH
+            stalled = root < 1 and moved < 0.02 * asked and outside is None
+            if (arrived or stalled) and self._is_limited(found, target):
+                return End(self.scale * math.sinh(level), found, bounded=False)
+            if arrived:
+                return self._between(inside if outside is None or root > 1 else outside, found)
+            if root < 1 and outside is None and self._is_too_coarse(found, target, direction):
+                closer = abs(found.quantity(self.name)[0])
+                finer = Profile(
+                    self.objective, self.name, found, self.region, self.floor, self.critical, closer
+                )
+                return finer.end(direction, signed)
+            if stalled:
+                return End(self.scale * math.sinh(level), found)
+            rise = root - self._root(inside)
             if root > 1:
                 outside = found
-            elif moved < 0.02 * asked and outside is None:
-                return End(self.scale * math.sinh(level), found)
             else:
                 inside = furthest = found
             if outside is None:
-                aim = level + (level - origin) * min(1 / max(root, 1e-9) - 1, 2.0)
-                aim = level + direction * max(abs(aim - level), 0.05 * self.reach)
+                ahead = moved * min((1 - root) / max(rise, 1e-9), 3.0)
+                aim = level + direction * max(ahead, 0.05 * self.reach)
             else:
                 aim = math.asinh(self._between(inside, outside).value / self.scale)
             # The pull falls short of its target in proportion to the profile's slope.

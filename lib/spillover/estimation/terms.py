@@ -15,6 +15,8 @@ _QUANTITY = {"multiplier": MULTIPLIER, "direct": MULTIPLIER, "range": SQUARED_RA
 # A range is comparable to the map if it exceeds this share of the diagonal, or if its interval
 # exceeds twice the share.
 COMPARABLE = 0.25
+# A rate whose interval spans more than this factor is known only by its order of magnitude.
+VAGUE = 10
 
 
 class Report:
@@ -43,7 +45,7 @@ class Report:
         if "nu_s" in rates:
             found[SQUARED_RANGE] = self.squared_range = self._term(SQUARED_RANGE)
         found["multiplier"] = self._term(MULTIPLIER)
-        for name in [*rates, "kappa"] if timed else [f"{rate}/kappa" for rate in rates]:
+        for name in ["kappa", *rates] if timed else [f"{rate}/kappa" for rate in rates]:
             found[name] = found.get(name) or self._term(name)
         if (beta := self._coordinates.beta) is not None:
             found["beta"] = Term(beta, 0.0, beta, beta, "fixed")
@@ -146,10 +148,20 @@ class Report:
                 self._mark([name], "weak", f"The data set no limit on the size of {label}.")
             elif name in dynamics and _holds_zero(term):
                 self._mark([name], "weak", f"The data cannot tell {label} from zero.")
+            elif _is_vague(term, is_rate=name in dynamics):
+                self._mark([name], "weak", f"The data give only the rough size of {label}.")
 
 
 def _holds_zero(term: Term) -> bool:
     return term.ci_low <= 0 <= term.ci_high
+
+
+def _is_vague(term: Term, is_rate: bool) -> bool:
+    """Whether an interval that excludes zero still leaves the size open."""
+    near, far = sorted((abs(term.ci_low), abs(term.ci_high)))
+    # A barely significant effect spans a large factor too, but its interval is symmetric.
+    lopsided = is_rate or far > 3 * abs(term.estimate)
+    return not _holds_zero(term) and far > VAGUE * near and lopsided
 
 
 def _scaled(term: Term, factor: float) -> Term:
