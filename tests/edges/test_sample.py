@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,3 +104,8 @@ def test_the_flat_map_keeps_distances_across_the_date_line():
     degree = 2 * np.pi * 3958.8 / 360
     np.testing.assert_allclose(east, [0, 0, -degree, degree], atol=1e-6)
     np.testing.assert_allclose(north, [-degree, degree, 0, 0], atol=1e-6)
+
+
+def test_the_documented_limits_are_the_real_ones():
+    page = (Path(__file__).parents[2] / "book" / "input.md").read_text(encoding="utf-8")
+    assert all(f"| {what} | {limit:,} |" in page for what, limit in LIMITS.items())

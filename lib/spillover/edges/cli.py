@@ -201,7 +201,10 @@ def _fit(arguments: argparse.Namespace) -> int:
 
         names = "outcome source coords lat lon position unit time controls absorb weights cluster"
         names += " bandwidth beta blocks channels level"
-        result = fit(data, network=network, **{name: options[name] for name in names.split()})
+        given = {name: options[name] for name in names.split()}
+        result = fit(
+            data, network=network, profile=bool(arguments.report or arguments.save), **given
+        )
     with _step("running the checks", arguments.quiet):
         text = report.as_json(result) if arguments.json else result.summary()
     if arguments.report:

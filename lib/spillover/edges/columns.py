@@ -187,8 +187,8 @@ def read_labels(column: pd.Series) -> tuple[Index, list[str]]:
 def case_warnings(name: Hashable, labels: Sequence[str]) -> list[str]:
     """Warn of labels that differ only in case, which may or may not be the same thing."""
     folded = pd.Series([text.casefold() for text in labels], dtype=object)
-    twins = np.flatnonzero(folded.duplicated(keep=False))
-    if not len(twins):
+    twins = np.flatnonzero(folded.duplicated(keep=False)).tolist()
+    if not twins:
         return []
     alike = some(sorted((labels[at] for at in twins), key=str.casefold), 4)
     return [f"Column {name!r} has labels that differ only in case ({alike}); they are kept apart."]

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from spillover.edges.columns import counted, some
+from spillover.edges.layout import Layout
 from spillover.edges.limits import check_size
-from spillover.edges.sample import Layout
+from spillover.estimation.estimate import Term
 from spillover.model.parameters import Array, Index
 from spillover.solvers.box_response import GriddedPolicy, scattered_source
 from spillover.solvers.grid import Box
@@ -62,6 +63,17 @@ class Design:
             f"The map falls into {pieces.max() + 1} pieces, and nothing diffuses through space "
             f"between them. Outside the largest: {counted(len(apart), 'unit')} "
             f"({some(self.layout.units[at] for at in apart)}), kept in the fit as islands."
+        ]
+
+    def coarseness_warnings(self, range_: Term | None) -> list[str]:
+        """Warn if the units are too far apart to resolve the estimated range."""
+        if self.box is not None or range_ is None or range_.status != "ok":
+            return []
+        if range_.estimate >= 2 * self._units.spacing:
+            return []
+        return [
+            f"The units, about {self._units.spacing:.3g} apart, are coarse beside the range. If "
+            "the effect spreads continuously within them, nu_s and the range are overstated."
         ]
 
     def at_units(self, policy: Policy) -> Array:

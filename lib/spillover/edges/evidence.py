@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from spillover.edges.design import Design
@@ -28,7 +29,7 @@ BINS = 7  # on each side of the border
 FEWEST_NEAR_BORDER = 10
 
 
-def distance_across(points: Array, treated: Array) -> Array:
+def distance_across(points: Array, treated: NDArray[np.bool_]) -> Array:
     """Distance to the nearest unit of the other status, positive for treated units."""
     distance = np.full(len(points), np.nan)
     if treated.any() and not treated.all():
@@ -70,7 +71,7 @@ class Evidence:
     estimate: Estimate
     profiled: Callable[[], Estimate]
 
-    def _at_rows(self, table: Array) -> Array:
+    def _at_rows(self, table: NDArray) -> NDArray:
         layout = self.design.layout
         return table[layout.period[layout.used], layout.unit[layout.used]]
 
@@ -117,7 +118,11 @@ class Evidence:
         return self.estimate.j_test
 
     def _spillover(self) -> JointTest:
-        return spillover_test(self.sample.outcome, self._exposure, self.projection, self.kernel)
+        inputs = self.sample.outcome, self._exposure, self.projection, self.kernel
+        # The paper's test uses distance to the treated, which is zero if everyone is treated.
+        if self._exposure.proximity.min() == 1:
+            return exposure_regression(*inputs).test
+        return spillover_test(*inputs)
 
     def _pre_trend(self) -> JointTest:
         if self.design.layout.periods is None:
@@ -246,7 +251,9 @@ class Evidence:
 
     @cached_property
     def profile(self) -> pd.DataFrame:
-        estimate = self.profiled() if "range" in self.estimate.terms else self.estimate
+        estimate = self.estimate
+        if "range" in estimate.terms and not estimate.profile.size:
+            estimate = self.profiled()
         table = pd.DataFrame(
             estimate.profile.reshape(-1, 3), columns=["range", "rise", "multiplier"]
         )

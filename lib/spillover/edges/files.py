@@ -9,6 +9,7 @@ import csv
 import gzip
 import io
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -79,10 +80,10 @@ class Reader:
             raise ValueError(f"{path} is no Excel workbook, so it has no sheets")
         try:
             if kind == "Parquet":
-                return _read_parquet(path), False
+                return _read_parquet(path, "rows" if wanted else "links"), False
             if kind == "Stata":
                 with pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
-                    table = reader.read(LIMITS["rows"] + 1)
+                    table = reader.read(LIMITS["rows" if wanted else "links"] + 1)
                 return table, False
             if kind == "Excel":
                 return self._read_excel(path, wanted, sheet), False
@@ -135,6 +136,8 @@ class Reader:
     def _read_excel(self, path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
         import openpyxl
 
+        with zipfile.ZipFile(path) as archive:
+            check_size("bytes in a file", sum(part.file_size for part in archive.infolist()))
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
         sheets = {page.title: page for page in book.worksheets}
 
@@ -203,10 +206,10 @@ def _kind(path: Path) -> str:
     return "Excel" if start.startswith(b"PK\x03\x04") else "CSV"
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path, what: str) -> pd.DataFrame:
     from pyarrow import parquet
 
-    check_size("links", parquet.read_metadata(path).num_rows)
+    check_size(what, parquet.read_metadata(path).num_rows)
     table = parquet.read_table(path).to_pandas()
     return table.reset_index(drop=not any(table.index.names))
 

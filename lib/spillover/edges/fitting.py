@@ -10,10 +10,11 @@ from scipy import sparse
 
 from spillover.edges.design import Design, Policy, enclosing_box
 from spillover.edges.evidence import Evidence, border_warnings
+from spillover.edges.layout import Layout
 from spillover.edges.limits import check_size
 from spillover.edges.networks import is_matrix, read_network
 from spillover.edges.result import Description, Fit
-from spillover.edges.sample import Layout, Roles, read_sample
+from spillover.edges.sample import Roles, read_sample
 from spillover.estimation.exposure import link_shares
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
@@ -44,6 +45,7 @@ def fit(
     blocks: Sequence[str] | None = None,
     channels: Sequence[str] | None = None,
     level: float = 0.95,
+    profile: bool = False,
 ) -> Fit:
     r"""Fit the master equation to a cross-section or a panel by GMM.
 
@@ -56,7 +58,7 @@ def fit(
     Parameters
     ----------
     data : pandas.DataFrame
-        One row for each unit and period. It is not changed.
+        One row for each unit and period. Named levels of its index count as columns.
     outcome : str
         A row without an outcome still emits policy.
     source : str or callable
@@ -96,6 +98,9 @@ def fit(
         show; an empty list is the model without spillovers.
     level : float
         Confidence level of every interval.
+    profile : bool
+        Trace the objective over the range now. Otherwise part of the fit is repeated when that
+        is first plotted or saved.
 
     Returns
     -------
@@ -103,6 +108,10 @@ def fit(
     """
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a pandas DataFrame, not a {type(data).__name__}")
+    check_size("rows", len(data))
+    # A panel is often indexed by unit and period. The copy also outlives changes to the table.
+    levels = [name for name in data.index.names if name not in (None, "line", *data.columns)]
+    data = data.assign(**{str(name): data.index.get_level_values(name) for name in levels})
     roles = Roles(
         outcome=outcome,
         source=None if callable(source) else source,
@@ -155,11 +164,12 @@ def fit(
         once = shares @ at_units.T
         options["network_instruments"] = np.column_stack([once.T[rows], (shares @ once).T[rows]])
     estimator = partial(gmm, response, sample.outcome, projection, kernel, **options)
-    estimate = estimator()
+    estimate = estimator(profile=profile)
 
     profiled = partial(estimator, profile=True, intervals=("range",))
     evidence = Evidence(design, sample, at_units, response, projection, kernel, estimate, profiled)
     warnings += design.island_warnings() + border_warnings(design, at_units, response.extent)
+    warnings += design.coarseness_warnings(estimate.terms.get("range"))
     description = Description(
         outcome=str(outcome),
         source=None if callable(source) else str(source),
@@ -172,7 +182,7 @@ def fit(
         extent=response.extent,
         warnings=warnings,
     )
-    return Fit(estimate, description, design, at_units, partial(getattr, evidence), data.copy())
+    return Fit(estimate, description, design, at_units, partial(getattr, evidence), data)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -65,7 +65,7 @@ def read_network(network: Any, units: Sequence[str]) -> tuple[sparse.csr_array, 
     if len(islands := np.flatnonzero(np.diff(weights.indptr) == 0)):
         warnings.append(
             f"The network exposes {counted(len(islands), 'unit')} to no other "
-            f"({some(units[at] for at in islands)}); they stay in the fit as islands."
+            f"({some(np.array(units)[islands])}); they stay in the fit as islands."
         )
     return weights, warnings
 
@@ -84,7 +84,7 @@ def _is_labelled_matrix(table: pd.DataFrame) -> bool:
 def _positions(labels: Sequence[str], units: Sequence[str]) -> Index:
     positions = pd.Index(units, dtype=object).get_indexer(pd.Index(labels, dtype=object))
     if (positions < 0).any():
-        unknown = [labels[at] for at in np.flatnonzero(positions < 0)]
+        unknown = np.array(labels)[positions < 0]
         raise ValueError(
             f"the network names {counted(len(unknown), 'unknown unit')}: {some(unknown)} (the "
             f"data's units are {some(units, 3)}). Remove those links, or add the units to the "

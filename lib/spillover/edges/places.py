@@ -20,7 +20,7 @@ def one_per_unit(
     np.fmax.at(high, unit, values)
     if (unknown := np.isnan(low)).any():
         raise ValueError(
-            f"column {name!r} is empty for {some(units[at] for at in np.flatnonzero(unknown))}; "
+            f"column {name!r} is empty for {some(np.array(units)[unknown])}; "
             "every unit needs a place, so fill it in or delete those rows"
         )
     # The slack lets through values that were once stored in single precision.

@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from spillover.edges.result import Fit
 from spillover.edges.style import BLUE, DIVERGING, GREY, ORANGE, STYLE
 
-LITERAL = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def _label(ax: Axes, title: str, x: str, y: str) -> None:
-    ax.set_title(title, **LITERAL)  # type: ignore[arg-type]
-    ax.set_xlabel(x, **LITERAL)  # type: ignore[arg-type]
-    ax.set_ylabel(y, **LITERAL)  # type: ignore[arg-type]
+    ax.set_title(title, **LITERAL)
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
 
 
 def _short(name: str) -> str:
@@ -41,13 +41,13 @@ def _map(fit: Fit, ax: Axes) -> None:
     treated = fit._policy[period, layout.unit[layout.used]] != 0
     shown = period == period[treated].max()
     unit, effect = layout.unit[layout.used][shown], fit._estimate.fitted[shown]
-    points, size = layout.planar, float(np.clip(12_000 / len(layout.units), 1, 36))
-    if len(silent := np.setdiff1d(np.arange(len(points)), unit)):
-        ax.scatter(*points[silent].T, s=size / 2, c=GREY, marker="x", lw=0.4, label="No outcome")
+    (x, y), size = layout.planar.T, float(np.clip(12_000 / len(layout.units), 1, 36))
+    if len(silent := np.setdiff1d(np.arange(len(x)), unit)):
+        ax.scatter(x[silent], y[silent], s=size / 2, c=GREY, marker="x", lw=0.4, label="No outcome")
         ax.legend(loc="lower left", fontsize=8, handletextpad=0, borderaxespad=0, markerscale=2)
     limit = float(np.abs(effect).max()) or 1.0
     dots = ax.scatter(
-        *points[unit].T, c=effect, s=size, cmap=DIVERGING, vmin=-limit, vmax=limit,
+        x[unit], y[unit], c=effect, s=size, cmap=DIVERGING, vmin=-limit, vmax=limit,
         edgecolors=GREY, linewidths=0.15,
     )  # fmt: skip
     ax.figure.colorbar(dots, ax=ax, shrink=0.8).set_label(_effect_label(fit), **LITERAL)
@@ -64,7 +64,9 @@ def _data_and_model(ax: Axes, table: pd.DataFrame, level: float, split: float) -
     ax.plot(table.index, table["model"], color=ORANGE, label="Model")
     name = f"Data, {100 * level:g}% interval"
     ax.errorbar(table.index, table["estimate"], errors, fmt="o", ms=4, lw=1, c=BLUE, label=name)
-    ax.legend(fontsize=8)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.15 * (high - low))
+    ax.legend(fontsize=8, loc="upper left", ncols=2, frameon=True, edgecolor="none", framealpha=1)
 
 
 def _distance(fit: Fit, ax: Axes) -> None:
@@ -90,12 +92,14 @@ def _profile(fit: Fit, ax: Axes) -> None:
     ax.axhline(critical, color=ORANGE, ls="--", lw=1.2, label="Interval: below this")
     ax.axvline(fit._description.extent, color=GREY, ls=":", lw=1.2, label="Size of the map")
     ax.set_xscale("log")
-    ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylim(0, 1.5 * max(table["rise"].max(), critical))
+    top = max(table["rise"].max(), critical)
+    if top > 40:
+        ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(0, (4 if top > 40 else 1.3) * top)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:,g}")
     ax.tick_params(which="minor", labelbottom=False)
-    ax.legend(fontsize=8)
+    ax.legend(fontsize=8, loc="upper left", ncols=2, frameon=True, edgecolor="none", framealpha=1)
     _label(ax, "Profile of the objective", f"Range ({_distance_unit(fit)})", "Rise (chi-squared)")
 
 
@@ -132,6 +136,7 @@ def plot(fit: Fit, kind: str | None, ax: Axes | None, new_figure: Any = None) ->
         if ax is None:
             rows, columns = (len(kinds) + 1) // 2, min(len(kinds), 2)
             figure = new_figure(figsize=(9 if columns == 2 else 6.5, 3.5 * rows))
+            figure.get_layout_engine().set(hspace=0.06, wspace=0.06)
             axes = [figure.add_subplot(rows, columns, at + 1) for at in range(len(kinds))]
         for name, panel in zip(kinds, axes, strict=True):
             assert panel is not None

@@ -64,8 +64,14 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """What was left out or filled in, and why a term is weak or on the boundary."""
-        return [*self._description.warnings, *self._estimate.warnings]
+        """What was left out or filled in, and every reason to doubt a term."""
+        warnings = [*self._description.warnings, *self._estimate.warnings]
+        test = self._estimate.j_test
+        if test is not None and test.p_value < 1 - self._estimate.level:
+            warnings.append(
+                "The J test rejects the model, which every status and interval assumes."
+            )
+        return warnings
 
     @property
     def ridge(self) -> bool:
@@ -95,10 +101,11 @@ class Fit:
     def tests(self) -> pd.DataFrame:
         """Return four tests, each with ``statistic``, ``df``, ``p_value`` and a ``note``.
 
-        ``spillover`` is the paper's joint test that exposure to others has no effect, and ``j``
-        is Hansen's. ``pre_trend`` adds the next three periods' policy to the fitted model, and
-        ``placebo`` adds the policy moved a quarter of the map in each direction; neither should
-        explain anything. A test that cannot be run has no p-value, and its note says why.
+        ``spillover`` is the paper's joint test that exposure to others has no effect (the
+        exposure regression's, if every unit is treated), and ``j`` is Hansen's. ``pre_trend`` adds
+        the next three periods' policy to the fitted model, and ``placebo`` adds the policy moved a
+        quarter of the map in each direction; neither should explain anything. A test that cannot
+        be run has no p-value, and its note says why.
         """
         return self._table("tests").copy()
 

@@ -18,10 +18,10 @@ from spillover.atomic import write_atomically
 from spillover.edges.columns import label
 from spillover.edges.design import Design
 from spillover.edges.evidence import TABLES
+from spillover.edges.layout import Layout
 from spillover.edges.limits import check_size
 from spillover.edges.periods import Periods
 from spillover.edges.result import Description, Fit
-from spillover.edges.sample import Layout
 from spillover.estimation.estimate import Estimate, JointTest, Term
 from spillover.model.parameters import Rates
 from spillover.solvers.grid import Box

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from spillover.edges.columns import counted
 from spillover.edges.effects import is_irregular
 from spillover.edges.result import Fit
 
-Block = str | pd.DataFrame
+Block: TypeAlias = str | pd.DataFrame
 Sections = dict[str, list[Block]]
 WIDTH = 78
 AGREEMENT = 0.10  # The paper's rule of thumb for two estimates that agree.
+LOOSE = 5  # An interval whose ends differ by more than this factor pins nothing down.
 TEST_NAMES = {"spillover": "spillover", "j": "J", "pre_trend": "pre-trend", "placebo": "placebo"}
 
 
@@ -126,7 +127,10 @@ def _estimates(fit: Fit) -> list[Block]:
 
 def _identification(fit: Fit) -> list[Block]:
     terms, extent = _all_terms(fit), fit._description.extent
-    having = {status: list(group.index) for status, group in terms.groupby("status")}
+    ends = terms[["ci_low", "ci_high"]].abs()
+    loose = (terms["ci_low"] * terms["ci_high"] > 0) & (ends.max(axis=1) > LOOSE * ends.min(axis=1))
+    statuses = terms["status"].mask(loose & (terms["status"] == "ok"), "loose")
+    having = {status: list(group.index) for status, group in terms.groupby(statuses)}
     blocks: list[Block] = []
     if fit.ridge:
         blocks.append(
@@ -135,17 +139,25 @@ def _identification(fit: Fit) -> list[Block]:
             "look just like this. Do not report the range, or what moves with it, as a finding; "
             "absorb regional trends (region by period, in a panel) and see what remains."
         )
+    tests = fit.tests()["p_value"].drop("spillover")
+    if failed := [TEST_NAMES[name] for name in tests.index[tests < 1 - fit._estimate.level]]:
+        verb = "test rejects" if len(failed) == 1 else "tests reject"
+        blocks.append(
+            f"The {_listing(failed)} {verb} the model, which every status and interval assumes. "
+            "Until that is explained, do not read the range as the reach of a spillover."
+        )
     said = [
         template.format(_listing(having[status]))
         for status, template in [
-            ("ok", "The data pin down {}."),
-            ("weak", "They say little about {} (weak): report the interval, not the estimate."),
+            ("ok", "If the model is right, the data pin down {}."),
+            ("loose", f"Bounded, but not to within a factor of {LOOSE}: {{}}."),
+            ("weak", "The data say little about {} (weak): report the interval, not the estimate."),
             ("boundary", "At the edge of what the model allows (boundary): {}."),
             ("fixed", "Set and not estimated (fixed): {}."),
         ]
         if status in having
     ]
-    blocks.append(" ".join(said).replace("They", "They" if "ok" in having else "The data", 1))
+    blocks.append(" ".join(said))
     if len(fit.ratios()) or "kappa" not in terms.index:
         blocks.append(
             "A cross-section shows only ratios to kappa. To learn kappa, beta and the rates "
@@ -157,7 +169,7 @@ def _identification(fit: Fit) -> list[Block]:
             if fit._design.box is None
             else "The policy does not vary with market position, so nothing can be said of nu_n."
         )
-    if "range" in terms.index and terms.loc["range", "status"] == "ok":
+    if not failed and "range" in terms.index and terms.loc["range", "status"] == "ok":
         blocks.append(
             f"A spillover falls by a factor e over a distance of {_interval(terms.loc['range'])}. "
             f"The map is {number(extent)} across."

@@ -1,0 +1,66 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import spillover as sp
+
+VERSION_1 = Path(__file__).with_name("version_1.fit")
+
+
+@pytest.mark.parametrize("name", ["county_fit", "firm_fit"])
+def test_a_loaded_fit_answers_as_the_original(name, request, counties, firms, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "once.fit")
+    sp.load(tmp_path / "once.fit").save(tmp_path / "twice.fit")
+    loaded = sp.load(tmp_path / "twice.fit")
+    assert loaded.summary() == fit.summary()
+    for method in ("tidy", "ratios", "tests", "workflow", "decomposition"):
+        pd.testing.assert_frame_equal(getattr(loaded, method)(), getattr(fit, method)())
+    new = firms.policy if name == "firm_fit" else 2 * counties.table["s"][::-1]
+    pd.testing.assert_frame_equal(loaded.counterfactual(new), fit.counterfactual(new))
+    for kind in ("distance", "profile"):
+        ours, theirs = (each.plot(kind, ax=Figure().add_subplot()) for each in (loaded, fit))
+        for one, other in zip(ours.axes[0].lines, theirs.axes[0].lines, strict=True):
+            np.testing.assert_array_equal(one.get_xydata(), other.get_xydata())
+
+
+def test_a_version_1_file_still_opens():
+    fit = sp.load(VERSION_1)
+    assert "panel of 30 units and 6 periods" in " ".join(fit.summary().split())
+    estimates = fit.tidy()["estimate"]
+    assert estimates["multiplier"] == pytest.approx(estimates["beta"] / estimates["kappa"])
+    everywhere = fit.counterfactual(1.0, by="all")["estimate"].item()
+    assert everywhere == pytest.approx(estimates["multiplier"], rel=1e-3)
+    with pytest.raises(ValueError, match="pass its values"):
+        fit.counterfactual("s")
+
+
+def rewritten(path, name, content):
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, content if member == name else old.read(member))
+    return path
+
+
+def test_a_later_version_is_refused(tmp_path):
+    manifest = json.dumps({"format": "spillover-fit", "version": 2})
+    with pytest.raises(ValueError, match="format version 2"):
+        sp.load(rewritten(tmp_path / "new.fit", "manifest.json", manifest))
+
+
+def test_a_pickled_array_is_refused(tmp_path):
+    np.save(buffer := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    with pytest.raises(ValueError, match="not a saved fit"):
+        sp.load(rewritten(tmp_path / "pickled.fit", "policy.npy", buffer.getvalue()))
+
+
+def test_a_file_cut_short_is_refused(tmp_path):
+    (tmp_path / "short.fit").write_bytes(VERSION_1.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="damaged"):
+        sp.load(tmp_path / "short.fit")
