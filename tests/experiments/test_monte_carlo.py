@@ -52,6 +52,7 @@ def test_a_refusal_or_a_missing_number_is_a_counted_failure_and_a_bug_is_not():
     table = summarise(draws).query("estimand == 'direct'")
     assert table["failures"].tolist() == [1, 1, 1, 0]
     assert table["coverage"].tolist() == [0, 0, 0, 1]
+    assert table["unbounded"].tolist() == [0, 0, 0, 1]
     with pytest.raises(AttributeError):
         score(sample, truth, {"broken": lambda sample: sample.configuration})
 

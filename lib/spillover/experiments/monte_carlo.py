@@ -202,7 +202,7 @@ def summarise(draws: pd.DataFrame, by: str = "configuration") -> pd.DataFrame:
     With errors :math:`e` in :math:`m` replications, the Monte Carlo errors of the bias and of
     the RMSE are :math:`\mathrm{sd}(e)/\sqrt m` and :math:`\mathrm{sd}(e^2)/(2\,\mathrm{RMSE}
     \sqrt m)`. A failed replication counts as an interval that missed, and is left out of the
-    other columns.
+    other columns. ``ci_length`` is a median, because an interval may have no upper end.
     """
     rows = []
     for (group, estimator), part in draws.groupby([by, "estimator"], sort=False):
@@ -221,13 +221,14 @@ def summarise(draws: pd.DataFrame, by: str = "configuration") -> pd.DataFrame:
                     "bias": error.mean(),
                     "rmse": rmse,
                     "coverage": coverage,
-                    "ci_length": (high - low).mean(),
+                    "ci_length": (high - low).dropna().median(),
                     "replications": len(part),
                     "failures": len(part) - len(error),
                     "bias_mcse": error.sem(),
                     "rmse_mcse": (error**2).sem() / (2 * rmse) if rmse else 0.0,
                     "coverage_mcse": math.sqrt(coverage * (1 - coverage) / len(part)),
                     "spread": error.std(),
+                    "unbounded": int(np.isinf(high - low).sum()),
                 }
             )
     return pd.DataFrame(rows)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from numbers import Integral
@@ -76,7 +77,14 @@ def run_replications(
             if scheduler
             else _on_cores(task, pending, min(workers or joblib.cpu_count(), len(pending)))
         )
-        bar = tqdm(total=count, initial=len(done), unit=" replications", disable=not progress)
+        bar = tqdm(
+            total=count,
+            initial=len(done),
+            unit=" replications",
+            disable=not progress,
+            # A log or a notebook keeps every redrawing.
+            mininterval=0.1 if sys.stderr.isatty() else 5,
+        )
         with closing(finished), bar:
             for number, rows in finished:
                 if store:
