@@ -26,10 +26,10 @@ def test_gaps_between_means_are_the_event_study_regression():
 def test_with_little_noise_only_the_full_model_finds_the_path_under_spillovers():
     rows = study.replicate(0, noise=0.02)
     final = {(row["panel"], row["estimator"]): row["14"] for row in rows}
-    for estimator in study.ESTIMATORS:
+    for estimator in ("twfe", "gps", "no_spillover_pde"):
         assert final["A", estimator] == pytest.approx(final["A", "truth"], rel=0.02)
-        tracks = final["B", estimator] == pytest.approx(final["B", "truth"], rel=0.03)
-        assert tracks == (estimator == "full_pde")
+        assert final["B", estimator] < 0.95 * final["B", "truth"]
+    assert final["B", "full_pde"] == pytest.approx(final["B", "truth"], rel=0.02)
 
 
 def test_an_estimator_that_fails_is_recorded_and_not_dropped(monkeypatch):

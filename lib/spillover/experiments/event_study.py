@@ -149,7 +149,8 @@ def replicate(replication: int, *, seed: int = 0, **design: Any) -> list[dict[st
     """Return the true path of the treated and each estimator's, in both panels of the figure.
 
     A path is stored to three decimals, under its event times. That of an estimator that fails is
-    NaN. ``design`` goes to `draw`; both panels have the same units and noise.
+    NaN. ``design`` goes to `draw`; both panels have the same units and noise. As in the paper,
+    the full model is fitted in Panel B alone.
     """
     rows = []
     for name, theta in PANELS.items():
@@ -159,6 +160,8 @@ def replicate(replication: int, *, seed: int = 0, **design: Any) -> list[dict[st
             raise ValueError("no treated unit lies within the strip: widen it, or raise n")
         paths = {"truth": true_effects(theta, treated).mean(axis=1)}
         for label, estimator in ESTIMATORS.items():
+            if (name, label) == ("A", "full_pde"):
+                continue
             try:
                 paths[label] = estimator(panel)
             except FAILURES:
