@@ -251,7 +251,8 @@ class _Problem:
         columns |= fixed
         profile = None
         if "entropy" in blocks:
-            profile = EffectProfile(self.references.bins(), fitted, noise, self.projection)
+            upright = fitted * np.sign(first.parameters[BETA])
+            profile = EffectProfile(self.references.bins(), upright, noise, self.projection)
             columns["entropy"] = [profile.log_density]
         basis, counts = instrument_basis(columns, self.projection)
         entropy = profile and RelativeEntropy(
@@ -283,7 +284,7 @@ class _Problem:
         if found.value > best.value + HOPELESS / 10:
             return minima
         minimum = self.minimise(objective, [(found.point, region)], ROUGH)[0]
-        if any(np.abs(minimum.evaluation.point - m.evaluation.point)[0] < 0.5 for m in minima):
-            if minimum.evaluation.value > best.value - ROUGH:
-                return minima
+        known = any(abs(minimum.evaluation.point[0] - m.evaluation.point[0]) < 0.5 for m in minima)
+        if known and minimum.evaluation.value > best.value - ROUGH:
+            return minima
         return sorted([*minima, minimum], key=lambda m: m.evaluation.value)

@@ -30,7 +30,8 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
     bulge = at_centres - sum(at_nodes[view] for view in views) / len(views)
     scale = np.abs(at_nodes).max(axis=(1, 2, 3), keepdims=True)
     cut = np.asarray((np.abs(bulge) > ROUGHNESS * scale).any(axis=0))
-    sampled = _sampled_moments(patterns, grid, cut, corners) if cut.any() else None
+    at_corners = np.stack([at_nodes[view][:, cut] for view in views], axis=-1)
+    departures = _departures(patterns, grid, cut, at_corners) if cut.any() else at_corners
 
     totals = np.zeros_like(at_nodes)
     for number, (corner, view) in enumerate(zip(corners, views, strict=True)):
@@ -41,26 +42,24 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
             low = inward[(slice(None),) * (axis + 1) + (slice(None, -1),)]
             inward = low + np.diff(inward, axis=axis + 1) * (1 + corner[axis]) / 3
         moment = (inward + bulge * 2 / 3) / len(corners)
-        if sampled is not None:
-            moment[:, cut] = sampled[..., number]
+        moment[:, cut] = inward[:, cut] / len(corners) + departures[..., number]
         totals[view] += moment
     return totals * (grid.steps.prod() / grid.volumes)
 
 
-def _sampled_moments(
-    patterns: Patterns, grid: Grid, cut: NDArray[np.bool_], corners: NDArray[np.intp]
-) -> Array:
-    """Mean over each cut cell of pattern times hat, as (patterns, cells, corners)."""
+def _departures(patterns: Patterns, grid: Grid, cut: NDArray[np.bool_], at_corners: Array) -> Array:
+    """Mean over each cut cell of a hat times what multilinear interpolation misses.
+
+    ``at_corners`` and the result have shape (patterns, cells, corners).
+    """
     origins = np.array([axis[i] for axis, i in zip(grid.axes, np.nonzero(cut), strict=True)])
     count = 2 ** int(np.clip(np.log2(SAMPLE_BUDGET / cut.sum()), 5, 12))
     across = lattice(count) * (np.array(grid.shape) > 1)
-    hats = np.array([np.where(c, across, 1 - across).prod(axis=1) for c in corners]).T / count
+    hats = np.array([np.where(c, across, 1 - across).prod(axis=1) for c in grid.corners()]).T
     offsets = (across * grid.steps).T[:, None, :]
     batch = SAMPLE_BUDGET // (8 * count)
-    return np.concatenate(
-        [
-            patterns(*(origins[:, start : start + batch, None] + offsets)) @ hats
-            for start in range(0, origins.shape[1], batch)
-        ],
-        axis=1,
-    )
+    sums = [
+        patterns(*(origins[:, start : start + batch, None] + offsets)) @ hats
+        for start in range(0, origins.shape[1], batch)
+    ]
+    return (np.concatenate(sums, axis=1) - at_corners @ (hats.T @ hats)) / count

@@ -64,17 +64,9 @@ class Field:
 
     def integral(self) -> float:
         """The field's mass: its integral over the box."""
-        frozen, bounds = self._solution.frozen, self._solution.box.bounds
-        count = (1, 4000, 200, 100)[sum(frozen)]
-        midpoints = [
-            low + (high - low) * (np.arange(count) + 0.5) / count if is_frozen else [low]
-            for (low, high), is_frozen in zip(bounds, frozen, strict=True)
-        ]
-        points = np.stack(np.meshgrid(*midpoints), axis=-1).reshape(-1, 3)
-        parts = self._parts(points)
-        return float(sum(w.sum() * (grid.volumes * u).sum() for _, w, grid, u in parts)) / len(
-            points
-        )
+        points = probes(self._solution.box, 8192 if any(self._solution.frozen) else 1).T
+        masses = [w.sum() * (grid.volumes * u).sum() for _, w, grid, u in self._parts(points)]
+        return float(sum(masses)) / len(points)
 
     @cached_property
     def axes(self) -> tuple[Array, ...]:
