@@ -8,6 +8,7 @@ from spillover.solvers.units_resolvent import Resolvent, SplitOperator
 from spillover.solvers.units_schedule import Schedule, Spell
 
 TOLERANCE = 5e-5
+SLACK = 3  # the derivatives are most of the work, and their error does not reach tau
 MAX_STEPS = 200
 BATCH = 8  # patterns at a time, which bounds the memory
 SHIFT = 6.0  # times the inverse of a typical lag
@@ -49,12 +50,12 @@ class KrylovSolution:
 
     def _rest(self, rates: Rates, channels: list[str]) -> Array:
         solve = Resolvent(self._operator, rates, rates.kappa)
-        tau = solve(self._initial, TOLERANCE / 100)
+        tau = solve(self._initial, TOLERANCE / 10)
         if not channels:
             return tau.T
         forcing = np.hstack([*(self._operator.whole[name] @ tau for name in channels), tau])
         sizes = np.maximum(np.linalg.norm(forcing, axis=0), 1e-300)
-        return np.hstack([tau, -solve(forcing / sizes, TOLERANCE / 100) * sizes]).T
+        return np.hstack([tau, -solve(forcing / sizes, TOLERANCE) * sizes]).T
 
     def _add_changes(
         self, fields: Array, solve: Resolvent, shift: float, channels: list[str], batch: slice
@@ -85,7 +86,9 @@ class KrylovSolution:
                     sizes = np.array([np.linalg.norm(solve(f, tolerance=1)) for f in forcing])
                     scales = COUPLING * np.linalg.norm(new[0]) / np.where(sizes > 0, sizes, 1)
                 right = [v - c * f for v, c, f in zip(last[1:], scales, forcing, strict=True)]
-                new[1:] = np.split(solve(np.hstack(right), tolerance), len(channels), axis=1)
+                new[1:] = np.split(
+                    solve(np.hstack(right), SLACK * tolerance), len(channels), axis=1
+                )
             length = np.linalg.norm(flat[steps])
             overlaps = flat[:steps] @ flat[steps]
             flat[steps] -= overlaps @ flat[:steps]

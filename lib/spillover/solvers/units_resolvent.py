@@ -9,6 +9,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from spillover.model.parameters import Array, Rates
 
+STRONG = 0.04  # a link's share of its row
 RESTART, MAX_ITERATIONS = 30, 10_000
 
 
@@ -28,14 +29,18 @@ class SplitOperator:
     """The Laplacians, by the name of their rate, split into near and far links.
 
     Far links would fill a factorisation in, so only the near ones are factorised, and iteration
-    accounts for the rest. Near links are those that the factors of the spatial Laplacian have
-    room for. Units are renumbered to keep those factors sparse: unit ``order[k]`` comes k-th.
+    accounts for the rest. Near are the faces of cells, strong links within three cells, and any
+    other link for which their factors have room. Units are renumbered to keep the factors sparse:
+    unit ``order[k]`` comes k-th.
     """
 
     def __init__(self, laplacians: Mapping[str, sparse.csr_array]) -> None:
-        spatial = laplacians["nu_s"]
-        self.identity = sparse.eye_array(spatial.shape[0], format="csr")
-        factors = factorise(spatial + self.identity * (spatial.diagonal().mean() / 1e3 or 1))
+        pattern = laplacians["nu_s"] != 0
+        self.identity = sparse.eye_array(pattern.shape[0], format="csr")
+        if "nu_n" in laplacians:
+            strong = (pattern @ pattern @ pattern).multiply(laplacians["nu_n"] < -STRONG)
+            pattern = pattern + strong + strong.T
+        factors = factorise(sparse.diags_array(pattern.sum(axis=1) + 2.0) - pattern)
         self.order = np.argsort(factors.perm_c)
         room = sparse.csr_array((factors.L != 0) + (factors.U != 0))
         self.whole = {name: m[self.order][:, self.order] for name, m in laplacians.items()}
