@@ -13,9 +13,10 @@ from spillover.edges.layout import Layout
 from spillover.edges.limits import check_size
 from spillover.estimation.estimate import Term
 from spillover.model.parameters import Array, Index
-from spillover.solvers.box_response import GriddedPolicy, scattered_source
+from spillover.solvers.box_response import GriddedPolicy
 from spillover.solvers.grid import Box
 from spillover.solvers.response import Response
+from spillover.solvers.scattered import scattered_source
 from spillover.solvers.sources import Source
 from spillover.solvers.units import Units
 

@@ -85,17 +85,17 @@ class Parameters:
 
     @property
     def range(self) -> float:
-        """Distance over which a spillover falls by a factor e: ``sqrt(nu_s / kappa)``."""
+        """Distance over which a spillover falls by a factor e, ``sqrt(nu_s / kappa)``."""
         return math.sqrt(self.nu_s / self.kappa)
 
     @property
     def multiplier(self) -> float:
-        """Long-run effect of one unit of a uniform source: ``beta / kappa``."""
+        """Long-run effect of one unit of a uniform source, ``beta / kappa``."""
         return self.beta / self.kappa
 
     @property
     def correlation(self) -> float:
-        """Correlation of a path's steps in x1 and alpha: ``lam / (2 sqrt(nu_s nu_n))``."""
+        """Correlation of a path's steps in x1 and alpha, ``lam / (2 sqrt(nu_s nu_n))``."""
         if self.lam == 0:
             return 0.0
         return max(-1.0, min(1.0, self.lam / (2 * math.sqrt(self.nu_s * self.nu_n))))

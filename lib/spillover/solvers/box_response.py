@@ -241,39 +241,3 @@ class BoxResponse:
         rows = solved[:, self._cells]
         border = solved @ self._border if self._border.any() else np.full(5, np.nan)
         return Prediction(rows[0], rows[1:].T, float(border[0]), border[1:])
-
-
-def scattered_source(
-    points: ArrayLike, values: ArrayLike, box: Box, periods: ArrayLike | None = None
-) -> Callable[..., Array]:
-    """Turn a policy known at ``points`` (m, 3) into a field: each place takes the nearest value.
-
-    ``values`` has shape (m,), or (periods, m). How far a step in position counts beside a step in
-    space is chosen so that each point's policy is best predicted by its nearest neighbour's.
-    """
-    points = box.points(*np.asarray(points).T)
-    table = np.atleast_2d(np.asarray(values, dtype=float))
-    times = np.zeros(1) if periods is None else np.asarray(periods, dtype=float)
-    if table.shape != (len(times), len(points)):
-        raise ValueError(f"need {len(times)} by {len(points)} policy values, not {table.shape}")
-    extent = np.hypot(*np.ptp(box.bounds[:2], axis=1)) / np.ptp(box.alpha)
-    metrics = [np.array([1, 1, extent * share]) for share in (1e-6, 0.03, 0.1, 0.3, 1, 3, 1e3)]
-
-    def misprediction(metric: Array) -> float:
-        neighbour = KDTree(points * metric).query(points * metric, k=[min(2, len(points))])[1]
-        return float(np.abs(table - table[:, neighbour[:, 0]]).sum())
-
-    metric = min(metrics, key=misprediction)
-    tree = KDTree(points * metric)
-    last: list[Any] = [(None, None)]
-
-    def source(x1: Array, x2: Array, alpha: Array, t: float = float(times[0])) -> Array:
-        asked = np.stack(np.broadcast_arrays(x1, x2, alpha), axis=-1)
-        # Each period is asked for at the same points in turn.
-        known, nearest = last[0]
-        if not np.array_equal(asked, known):
-            nearest = tree.query(asked * metric)[1]
-            last[0] = asked, nearest
-        return table[min(int(np.searchsorted(times, t)), len(times) - 1), nearest]
-
-    return source

@@ -70,7 +70,7 @@ class Field:
 
     @cached_property
     def axes(self) -> tuple[Array, ...]:
-        """The nodes along x1, x2 and alpha: one node where nothing varies along the axis."""
+        """The nodes along x1, x2 and alpha, with one node where nothing varies along the axis."""
         box, frozen = self._solution.box, self._solution.frozen
         grid, _ = self._solution.solve(tuple(box.bounds.mean(axis=1)), self.quantity)
         return Grid(box, tuple(np.where(frozen, box.shape or PLOTTING_NODES, grid.shape))).axes
