@@ -1,5 +1,7 @@
 import dataclasses
+import pickle
 
+import cloudpickle
 import numpy as np
 import pytest
 import skfem
@@ -161,6 +163,12 @@ def test_sensitivities_match_finite_differences(name, time):
     expected = (solve(1.001).values - solve(0.999).values) / (0.002 * getattr(theta, name))
     ours = solve(1).sensitivity(name).values
     assert np.abs(ours - expected).max() < 1e-4 * np.abs(expected).max()
+
+
+def test_a_field_can_be_sent_to_a_worker():
+    field = sp.steady_state(FULL, policy, BOX)
+    sent = pickle.loads(cloudpickle.dumps(field))
+    assert sent.sensitivity("kappa").at(45, 0, 1) == field.sensitivity("kappa").at(45, 0, 1)
 
 
 def test_a_fourth_argument_with_a_default_is_not_taken_for_time():

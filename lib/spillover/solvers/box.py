@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -189,15 +188,16 @@ def _solve(
     # Solves slow down as lam nears its bound.
     budget = MOST_DEFAULT_NODES / (4 if abs(theta.correlation) > EXTREME_INTERACTION else 1)
 
-    @lru_cache(maxsize=256)
-    def solve(place: tuple[float, ...], quantity: str) -> tuple[Grid, Array]:
+    def solve(
+        place: tuple[float, ...], quantity: str, like: Grid | None = None
+    ) -> tuple[Grid, Array]:
         active = np.logical_and(varying, diffuses)
         # Through the walls, the mixed term turns variation along x1 into variation along alpha.
         if (theta.lam != 0 or quantity == "lam") and (active[0] or active[2]):
             active[[0, 2]] = True
         first = box.shape or FIRST_NODES[active.sum()]
-        if quantity != "tau":
-            first = tuple(n if n > 1 else FIRST_NODES[2] for n in solve(place, "tau")[0].shape)
+        if like is not None:
+            first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
         shape = tuple(np.where(active, box.shape or first, 1).tolist())
 
         def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
@@ -205,7 +205,7 @@ def _solve(
             return grid, propagate(grid, node_averages(patterns, grid), quantity)
 
         grid, values = on(shape)
-        while not box.shape and quantity == "tau":
+        while not box.shape and like is None:
             excess = _interpolation_excess(grid, values)
             if active[0] and active[2] and abs(theta.correlation) > STRONG_INTERACTION:
                 coarse = on(tuple(n // 2 + 1 for n in grid.shape))[1]
@@ -216,9 +216,10 @@ def _solve(
             grid, values = on(finer)
         return grid, values
 
+    solution = Solution(theta, box, patterns, varying, frozen, solve)
     if not any(frozen):
-        solve(tuple(box.bounds.mean(axis=1)), "tau")
-    return Solution(theta, box, patterns, varying, frozen, solve)
+        solution.solved(tuple(box.bounds.mean(axis=1)), "tau")
+    return solution
 
 
 def _relative(error: Array, values: Array) -> float:

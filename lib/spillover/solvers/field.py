@@ -13,6 +13,7 @@ from spillover.solvers.sources import Patterns, probes, skeleton
 
 PLOTTING_NODES = 129
 PLACES_AT_ONCE = 4096
+SOLVES_KEPT = 256
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,18 @@ class Solution:
     patterns: Patterns
     varying: list[bool]
     frozen: list[bool]
-    # Takes a point on the frozen axes and a quantity to a grid and its values at each time.
-    solve: Callable[[tuple[float, ...], str], tuple[Grid, Array]]
+    # Takes a point on the frozen axes, a quantity and tau's grid, if there is one yet.
+    solve: Callable[[tuple[float, ...], str, Grid | None], tuple[Grid, Array]]
+    _kept: dict[tuple, tuple[Grid, Array]] = field(default_factory=dict, repr=False)
+
+    def solved(self, place: tuple[float, ...], quantity: str) -> tuple[Grid, Array]:
+        """Return a grid through ``place``, and the quantity on it at each time."""
+        if (place, quantity) not in self._kept:
+            like = None if quantity == "tau" else self.solved(place, "tau")[0]
+            if len(self._kept) >= SOLVES_KEPT:
+                self._kept.clear()
+            self._kept[place, quantity] = self.solve(place, quantity, like)
+        return self._kept[place, quantity]
 
     def slices(self, places: Array) -> Iterator[tuple[tuple[float, ...], Array]]:
         """Yield places to solve at, each with its weight in the solution at each of ``places``."""
@@ -72,7 +83,7 @@ class Field:
     def axes(self) -> tuple[Array, ...]:
         """The nodes along x1, x2 and alpha, with one node where nothing varies along the axis."""
         box, frozen = self._solution.box, self._solution.frozen
-        grid, _ = self._solution.solve(tuple(box.bounds.mean(axis=1)), self.quantity)
+        grid, _ = self._solution.solved(tuple(box.bounds.mean(axis=1)), self.quantity)
         return Grid(box, tuple(np.where(frozen, box.shape or PLOTTING_NODES, grid.shape))).axes
 
     @cached_property
@@ -105,6 +116,6 @@ class Field:
         for start in range(0, len(places), PLACES_AT_ONCE):
             rows = np.flatnonzero(place_of // PLACES_AT_ONCE == start // PLACES_AT_ONCE)
             for place, weights in solution.slices(places[start : start + PLACES_AT_ONCE]):
-                grid, values = solution.solve(place, self.quantity)
+                grid, values = solution.solved(place, self.quantity)
                 weights = weights[place_of[rows] - start]
                 yield rows[weights != 0], weights[weights != 0], grid, values[self._index]
