@@ -43,7 +43,5 @@ sphinx:
     nb_render_markdown_format: myst
     # The type words of numpydoc, such as "optional", are not links.
     nitpick_ignore_regex: [["py:(class|obj)", ".*"]]
-    # Two hyphens start an option, and must not become a dash.
-    smartquotes_action: qe
     html_theme_options:
       navbar_persistent: []

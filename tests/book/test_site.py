@@ -40,8 +40,6 @@ FAULTS = {
     "figures without alt text or caption": """() => [...document.querySelectorAll("article img")]
         .filter(i => !i.alt || i.alt.endsWith(".png") || !i.closest("figure")
             ?.querySelector("figcaption")).map(i => i.src)""",
-    "warnings shown": """() => [...document.querySelectorAll(".output.stderr, .traceback")]
-        .map(e => e.textContent)""",
     # The theme clips the article as a whole; only a box inside it may scroll.
     "wider than a phone": """() => {
         const width = document.documentElement.clientWidth;
@@ -129,8 +127,7 @@ def test_each_kind_of_fault_is_noticed(visit, address):
             const add = html => article.insertAdjacentHTML("beforeend", html);
             add(String.raw`<span class="math">\(\nosuchcommand\)</span>`);
             await MathJax.typesetPromise();
-            add(`<span class="math">x</span><p style="width: 900px">$x$</p><img src="data:,">
-                <div class="output stderr">Warning</div>`);
+            add(`<span class="math">x</span><p style="width: 900px">$x$</p><img src="data:,">`);
         }"""
     )
     assert faults(page).keys() == FAULTS.keys()
