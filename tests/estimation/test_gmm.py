@@ -5,7 +5,7 @@ from scipy import optimize, stats
 import spillover as sp
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
-from spillover.estimation.moments import EffectProfile, RelativeEntropy
+from spillover.estimation.moments import EffectProfile, References, RelativeEntropy
 from spillover.estimation.regression import Projection
 from spillover.estimation.search import Coordinates, Region, descend
 from spillover.model.closed_forms import border_profile
@@ -112,6 +112,14 @@ def test_units_and_row_order_do_not_matter():
     second = fit(points[::-1], 5 - 1e6 * outcome[::-1], step).terms
     assert second["range"].ci_high == pytest.approx(first["range"].ci_high, rel=1e-5)
     assert second["direct"].ci_low == pytest.approx(-1e6 * first["direct"].ci_high, rel=1e-5)
+
+
+def test_rounding_noise_does_not_choose_the_entropy_bins():
+    response = GriddedPolicy(BOX, policy).observed_at(scatter(7)[0])
+    references = References(response, response.channels, mixed=True)
+    bins = references.bins()
+    references.networked = references.networked + 1e-16 * scatter(8)[1]
+    assert references.bins().tolist() == bins.tolist()
 
 
 def test_the_entropy_moment_is_centred_and_scaled_under_noise():

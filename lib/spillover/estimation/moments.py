@@ -65,16 +65,17 @@ class References:
 
     def bins(self) -> Index:
         """Group rows by their exposure through space, and halve each group by the network's."""
-        coarse = _quantile_bins(self.spatial, PROFILE_BINS)
+        # Rounding keeps ties, such as the untreated rows, in one bin on every machine.
+        exposures = np.array([self.spatial, self.networked])
+        spatial, networked = np.round(exposures / np.abs(exposures).max(), 7)
+        coarse = _quantile_bins(spatial, PROFILE_BINS)
         halves = np.zeros_like(coarse)
         for group in np.unique(coarse):
-            halves[coarse == group] = _quantile_bins(self.networked[coarse == group], 2)
+            halves[coarse == group] = _quantile_bins(networked[coarse == group], 2)
         return np.unique(2 * coarse + halves, return_inverse=True)[1]
 
 
 def _quantile_bins(values: Array, count: int) -> Index:
-    # Rounding keeps ties, such as the untreated rows, in one bin on every machine.
-    values = np.round(values / (np.abs(values).max() or 1.0), 7)
     return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
 
 

@@ -106,6 +106,16 @@ class Report:
                 )
                 reason = "lam is zero by necessity, because it needs both nu_s and nu_n."
                 self._mark(["lam" + suffix], "boundary", reason)
+        elif (
+            "border" in found
+            and resolution
+            and found[SQUARED_RANGE].estimate < (2 * resolution) ** 2
+        ):
+            self.warnings.append(
+                f"The range is close to the shortest that can be seen here, {resolution:.3g}, so it "
+                "and `border` may be off by more than their intervals say. A box with a finer "
+                "shape can help."
+            )
         for index, rate in list(enumerate(TERMS))[1 : 2 if mixed else 3]:
             if rate in rates and point[index] == 0:
                 edge = "the least that lam allows" if mixed and point[2] else "zero"
