@@ -94,11 +94,9 @@ def measure() -> list[dict[str, Any]]:
         "target": "3x faster; 10x faster",
     }
     usual["note"] += " The peer fits distance rings, a different model, with the same HAC cutoff."
-    return [
-        usual,
-        case(10 * UNITS, repeats=1) | {"baseline": usual["case"]},
-        case(UNITS, linked=True, repeats=1),
-    ]
+    large = case(10 * UNITS, repeats=1) | {"baseline": usual["case"]}
+    large["note"] += " The larger map also has more adoption dates, and each adds to the work."
+    return [usual, large, case(UNITS, linked=True, repeats=1)]
 
 
 if __name__ == "__main__":
