@@ -79,7 +79,7 @@ def _clipped_cells(points: Array, mesh: Delaunay) -> Cells:
 
     def at_corners(values: Array | float) -> Array:
         weights = np.broadcast_to(values, triangles.shape)[land]
-        return np.bincount(triangles[land].ravel(), weights.ravel(), count)
+        return _sums(triangles[land].ravel(), weights.ravel(), count)
 
     touching = at_corners(1.0)
     mean_area = at_corners(triangle_areas[:, None]) / np.maximum(touching, 1)
@@ -93,14 +93,14 @@ def _clipped_cells(points: Array, mesh: Delaunay) -> Cells:
     on_land = np.repeat(land, 3)
     reach = np.where(on_land, offsets.ravel(), np.minimum(offsets.ravel(), edge_rim[edge]))
     face = np.bincount(edge, reach) + edge_rim * (2 - np.bincount(edge))
-    open_sides = 2 - np.bincount(edge, on_land)
+    open_sides = 2 - _sums(edge, on_land.astype(float), len(keys))
     short = distance / 2 <= GULF * np.minimum(spacing[i], spacing[j])
     kept = (face > 1e-8 * distance) & ((open_sides < 2) | short)
     i, j, face, distance = i[kept], j[kept], face[kept], distance[kept]
     open_sides, edge_rim = open_sides[kept], edge_rim[kept]
 
     def at_ends(values: Array) -> Array:
-        return np.bincount(i, values, count) + np.bincount(j, values, count)
+        return _sums(i, values, count) + _sums(j, values, count)
 
     # A cell is a triangle on each face, the rest of the rim, and a cap where the coast turns.
     turn = 2 * np.pi - at_corners(np.arctan2(1, cotangents)) - at_ends(open_sides) * np.pi / 2
@@ -141,6 +141,10 @@ def _spacing(points: Array) -> Array:
     spacing = distances[:, -1] * np.sqrt(np.pi / neighbours)
     # A few remote islands are not a thinly settled region.
     return np.minimum(spacing, 2 * np.quantile(spacing, 0.95, method="lower"))
+
+
+def _sums(groups: Index, values: Array, count: int) -> Array:
+    return np.bincount(groups, values, count).astype(float)
 
 
 def _symmetric(i: Index, j: Index, values: Array, count: int) -> sparse.csr_array:

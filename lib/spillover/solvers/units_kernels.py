@@ -13,6 +13,9 @@ from scipy.sparse.linalg import SuperLU
 
 from spillover.model.parameters import Array
 
+# numba supplies an intrinsic's first argument, which its type hints do not say.
+_intrinsic: Any = intrinsic
+
 
 def multiplier(matrix: sparse.csr_array) -> Callable[[Array, Array], Array]:
     """Return the function ``(x, y) -> matrix @ x + y``."""
@@ -53,7 +56,7 @@ def _parts(matrix: sparse.sparray) -> tuple[Any, Any, Array]:
     return rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
 
 
-@intrinsic
+@_intrinsic
 def _eight_sums(
     context: Any, start: Any, stop: Any, columns: Any, values: Any, x: Any, first: Any
 ) -> Any:
