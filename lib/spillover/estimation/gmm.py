@@ -168,6 +168,7 @@ class _Problem:
         if mixed and len(self.rates) < 3:
             raise ValueError("on a box, lam can only be estimated together with nu_s and nu_n")
         spreading = {name: c for name, c in response.channels.items() if name in self.rates}
+        kappas: tuple[float, float]
         if response.periods is not None:
             kappas = 0.02 / np.ptp(response.periods), 20 / np.diff(response.periods).min()
         elif beta is not None:

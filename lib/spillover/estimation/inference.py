@@ -90,7 +90,9 @@ class Inference:
         """The profile about a minimum; None if the quantity cannot move in its region."""
         centre, region = minimum.evaluation, minimum.region
         gradient = centre.quantity(name)[1]
-        spread = math.sqrt(max(gradient @ minimum.inverse_curvature(self._linear) @ gradient, 0))
+        spread = math.sqrt(
+            max(float(gradient @ minimum.inverse_curvature(self._linear) @ gradient), 0)
+        )
         if spread == 0:
             return None
         return Profile(self.objective, name, centre, region, self.best.value, critical, spread)

@@ -133,19 +133,19 @@ def descend(
             np.maximum(region.low - point, -LONGEST_STEP),
             np.minimum(region.high - point, LONGEST_STEP),
         )
-        promised = -2 * gradient @ step - step @ curvature @ step
+        promised = float(-2 * gradient @ step - step @ curvature @ step)
         if promised < tolerance:
             break
         trial = point + step
         for bound in (region.low, region.high):
             trial = np.where(np.abs(trial - bound) < 1e-10, bound, trial)
         new_values, new_slopes = residuals(trial)
-        gained = values @ values - new_values @ new_values
+        gained = float(values @ values - new_values @ new_values)
         if gained > 0.6 * promised:
             damping = max(damping / 4, LEAST_DAMPING)
         else:
             # The curvature that the linear model missed along this step, within reason.
-            missed = min(promised - gained, 3 * promised) / (step @ step)
+            missed = min(promised - gained, 3 * promised) / float(step @ step)
             damping = max(missed, damping * (1 if gained > 0 else 3))
         if gained > 0:
             point, values, slopes = trial, new_values, new_slopes

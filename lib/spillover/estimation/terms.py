@@ -112,8 +112,8 @@ class Report:
             and found[SQUARED_RANGE].estimate < (2 * resolution) ** 2
         ):
             self.warnings.append(
-                f"The range is close to the shortest that can be seen here, {resolution:.3g}, so it "
-                "and `border` may be off by more than their intervals say. A box with a finer "
+                f"The range is close to the shortest that can be seen here, {resolution:.3g}, so "
+                "it and `border` may be off by more than their intervals say. A box with a finer "
                 "shape can help."
             )
         for index, rate in list(enumerate(TERMS))[1 : 2 if mixed else 3]:

@@ -54,7 +54,7 @@ def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Fie
         solved = dynamics.steady(BoxOperator(grid), theta.rates, patterns, _row(quantity) > 0)
         return solved[_row(quantity)] * (1.0 if quantity == "beta" else theta.beta)
 
-    return Field(_solve(theta, box, lambda *at: policy(*at)[None], propagate), 0, math.inf)
+    return Field(_solve(theta, box, policy.pattern, propagate), 0, math.inf)
 
 
 def evolve(
@@ -98,7 +98,7 @@ def evolve(
         unmoved = _solve(
             theta,
             box,
-            lambda *at: start(*at)[None],
+            start.pattern,
             lambda grid, values, quantity: values * (quantity == "tau"),
             spreads=False,
         )
@@ -126,7 +126,7 @@ def _evolution(
     wanted = np.searchsorted(knots, times)
 
     def patterns(*at: Array) -> Array:
-        return shapes(*at) if start is None else np.concatenate([shapes(*at), start(*at)[None]])
+        return shapes(*at) if start is None else np.concatenate([shapes(*at), start.pattern(*at)])
 
     def propagate(grid: Grid, values: Array, quantity: str) -> Array:
         beta, inherited = (1.0, 0.0) if quantity == "beta" else (theta.beta, 1.0)
@@ -156,13 +156,13 @@ def _sample_in_time(policy: Source, box: Box, times: Array) -> tuple[Array, Arra
     points = probes(box, 8192)
     count = 257 if policy.takes_time else 2
     knots = np.union1d(np.linspace(0, times[-1], count), times)
-    seen = {t: policy(*points, float(t)) for t in knots}
+    seen = {t: policy.on(points, float(t)) for t in knots}
     scale = max(np.abs(values).mean() for values in seen.values())
     pending = list(zip(knots[:-1], knots[1:], strict=True))
     while pending and len(seen) < MOST_KNOTS + len(times):
         low, high = pending.pop(0)
         middle = (low + high) / 2
-        values = policy(*points, float(middle))
+        values = policy.on(points, float(middle))
         bend = np.abs(values - (seen[low] + seen[high]) / 2).mean()
         if bend > 1e-12 * scale:
             seen[middle] = values
@@ -195,7 +195,7 @@ def _solve(
         # Through the walls, the mixed term turns variation along x1 into variation along alpha.
         if (theta.lam != 0 or quantity == "lam") and (active[0] or active[2]):
             active[[0, 2]] = True
-        first = box.shape or FIRST_NODES[active.sum()]
+        first: Sequence[int] = [FIRST_NODES[active.sum()]] * 3
         if like is not None:
             first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
         shape = tuple(np.where(active, box.shape or first, 1).tolist())

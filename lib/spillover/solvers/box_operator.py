@@ -20,7 +20,7 @@ from scipy import fft, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from spillover.model.parameters import Array
+from spillover.model.parameters import Array, Index
 from spillover.solvers.grid import Grid
 
 Solve = Callable[[Array], Array]
@@ -158,7 +158,7 @@ class BoxOperator:
         return lambda f: np.reshape([solve_one(one) for one in f.reshape(-1, *shape)], f.shape)
 
     @cached_property
-    def _bands(self) -> tuple[Array, Array]:
+    def _bands(self) -> tuple[Index, Array]:
         """Offsets and diagonals, on an (x1, alpha) plane, for nu_s, nu_n, lam, |lam| and mass."""
         (n1, _, na), (h1, _, ha) = self.grid.shape, self.grid.steps
         first, third = self.grid.shares(0)[:, None], self.grid.shares(2)

@@ -44,12 +44,12 @@ class GriddedPolicy:
         self.box = box
         self.periods = None if periods is None else np.array(periods, dtype=float)
         if self.periods is None:
-            self.patterns: Callable[..., Array] = lambda *at: policy(*at)[None]
+            self.patterns: Callable[..., Array] = policy.pattern
             self.amplitudes = np.ones((1, 1))
         else:
             if self.periods.ndim != 1 or len(self.periods) < 2 or min(np.diff(self.periods)) <= 0:
                 raise ValueError("a panel needs two or more periods, in increasing order")
-            sampled = np.array([policy(*probes(box), float(t)) for t in self.periods])
+            sampled = np.array([policy.on(probes(box), float(t)) for t in self.periods])
             self.patterns, self.amplitudes = snapshots(policy, self.periods, sampled)
         self.varying = varying_axes(self.patterns, box)
         self.grid = Grid(box, tuple(np.where(self.varying, box.shape or self._shape(), 1).tolist()))
@@ -84,7 +84,7 @@ def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]
     nodes = np.stack(np.broadcast_arrays(*grid.mesh()), axis=-1)
     found, areas, when = [np.zeros((0, 3))], [np.zeros(0)], [np.zeros(0, int)]
     for period, t in enumerate(times):
-        values = policy(*np.moveaxis(nodes, -1, 0), t)
+        values = policy.on(np.moveaxis(nodes, -1, 0), t)
         treated = values != 0
         for axis in {0, 1} & set(grid.active):
             first = np.nonzero(np.diff(treated, axis=axis))
@@ -95,10 +95,10 @@ def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]
             outside = nodes[first] + nodes[second] - inside
             for _ in range(16):
                 middle = (inside + outside) / 2
-                is_in = (policy(*middle.T, t) != 0)[:, None]
+                is_in = (policy.on(middle.T, t) != 0)[:, None]
                 inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
             # A source that fades to zero has no border.
-            jumps = np.abs(policy(*inside.T, t)) > 1e-4 * np.abs(values).max()
+            jumps = np.abs(policy.on(inside.T, t)) > 1e-4 * np.abs(values).max()
             area = grid.volumes[first] / (grid.steps[axis] * grid.shares(axis)[first[axis]])
             found.append(inside[jumps])
             areas.append(area[jumps])

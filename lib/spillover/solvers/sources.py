@@ -65,6 +65,14 @@ class Source:
             raise ValueError(f"the {self.name} is not finite at (x1, x2, alpha) = ({at})")
         return values.reshape(shape)
 
+    def on(self, points: Array, t: float | None = None) -> Array:
+        """Evaluate at points whose three coordinates run along the first axis."""
+        return self(points[0], points[1], points[2], t)
+
+    def pattern(self, x1: Array, x2: Array, alpha: Array) -> Array:
+        """The source as a stack of one pattern."""
+        return self(x1, x2, alpha)[None]
+
 
 def _time_parameter(function: Callable[..., Any]) -> inspect.Parameter | None:
     try:
