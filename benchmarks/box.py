@@ -1,12 +1,12 @@
 """The steady state on a box with three active axes and the mixed term, beside two peers.
 
-The solution is manufactured, so every error is measured against a closed form, at the same
-scattered points. Each solver takes the coarsest grid, from a common ladder, that meets the same
-tolerance. Its time covers building, solving and reading the solution.
+There are two problems: a policy with a border, as in the book, and a smooth manufactured solution,
+which suits high-order elements. Each solver takes the coarsest grid, from a common ladder, that
+meets the same tolerance at the same points. Its time covers building, solving and reading.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ import spillover as sp
 
 THETA = sp.Parameters(nu_s=100, nu_n=0.015, kappa=0.25, lam=1.0)
 TOLERANCE = 2e-3
-LADDER = (4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 56, 64, 72, 80, 96)
+LADDER = (6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 54, 60, 64, 72, 80, 96)
 POINTS = (np.random.default_rng(0).random((500, 3)) * [100, 100, 1]).T
 SPACE, POSITION = np.pi / 100, np.pi
 
@@ -25,7 +25,7 @@ def exact(x1: np.ndarray, x2: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return np.sin(SPACE * x1) ** 2 * np.sin(POSITION * alpha) ** 2 * np.cos(SPACE * x2)
 
 
-def source(x1: np.ndarray, x2: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def smooth(x1: np.ndarray, x2: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     first, third = np.sin(SPACE * x1) ** 2, np.sin(POSITION * alpha) ** 2
     generator = THETA.nu_s * SPACE**2 * (2 - 5 * first) * third
     generator += THETA.nu_n * POSITION**2 * (2 - 4 * third) * first
@@ -35,16 +35,26 @@ def source(x1: np.ndarray, x2: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return (THETA.kappa * first * third - generator) * np.cos(SPACE * x2)
 
 
-def ours(cells: int) -> np.ndarray:
-    box = sp.Box((0, 100), (0, 100), (0, 1), shape=(cells + 1, cells // 2 + 1, cells + 1))
+def disc(x1: np.ndarray, x2: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """The paper's policy, in a round region."""
+    return 0.1 * ((x1 - 60) ** 2 + (x2 - 45) ** 2 < 30**2) * (1 + 0.3 * alpha)
+
+
+def divisions(source: Callable, cells: int) -> tuple[int, int, int]:
+    """Half as many cells along the axis on which the solution is gentlest."""
+    return (cells, cells // 2, cells) if source is smooth else (cells, cells, cells // 2)
+
+
+def ours(source: Callable, cells: int) -> np.ndarray:
+    box = sp.Box((0, 100), (0, 100), (0, 1), np.add(divisions(source, cells), 1))
     return sp.steady_state(THETA, source, box).at(*POINTS)
 
 
-def with_scikit_fem(cells: int, degree: int) -> np.ndarray:
+def with_scikit_fem(source: Callable, degree: int, cells: int) -> np.ndarray:
     """Hexahedral elements, solved by conjugate gradients: faster here than its default LU."""
     import skfem
 
-    axes = (np.linspace(0, 1, n + 1) for n in (cells, cells // 2, cells))
+    axes = (np.linspace(0, 1, n + 1) for n in divisions(source, cells))
     mesh = skfem.MeshHex.init_tensor(*axes).scaled((100, 100, 1))
     element = skfem.ElementHex1() if degree == 1 else skfem.ElementHex2()
     basis = skfem.Basis(mesh, element, intorder=2 * degree)
@@ -59,7 +69,9 @@ def with_scikit_fem(cells: int, degree: int) -> np.ndarray:
             + THETA.kappa * u * v
         )
 
-    load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(basis)
+    # A border needs more quadrature points than the elements do.
+    fine = basis if source is smooth else skfem.Basis(mesh, element, intorder=2 * degree + 3)
+    load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(fine)
     solution = skfem.solve(energy.assemble(basis), load, solver=skfem.solver_iter_pcg(rtol=1e-6))
     return _read_from_nodes(basis.doflocs, solution, degree)
 
@@ -88,7 +100,7 @@ def with_py_pde(cells: int) -> np.ndarray:
         spread = THETA.nu_s * (xx(u) + yy(u)) + THETA.nu_n * aa(u) + THETA.lam * x(a(u))
         return THETA.kappa * u - spread
 
-    load = source(*np.moveaxis(grid.cell_coords, -1, 0)).ravel()
+    load = smooth(*np.moveaxis(grid.cell_coords, -1, 0)).ravel()
     solution, _ = bicgstab(LinearOperator((load.size,) * 2, apply, dtype=float), load, rtol=1e-5)
     read = RegularGridInterpolator(
         grid.axes_coords, solution.reshape(grid.shape), bounds_error=False, fill_value=None
@@ -101,44 +113,49 @@ def _py_pde_operators(cells: int) -> tuple:
     # Kept between calls, so that py-pde's compiling is not counted against it.
     import pde
 
-    grid = pde.CartesianGrid([(0, 100), (0, 100), (0, 1)], (cells, cells // 2, cells))
+    grid = pde.CartesianGrid([(0, 100), (0, 100), (0, 1)], divisions(smooth, cells))
     names = "d2_dx2", "d2_dy2", "d2_dz2", "d_dx", "d_dz"
     return grid, [grid.make_operator(name, {"derivative": 0}, backend="numba") for name in names]
 
 
-def error(values: np.ndarray) -> float:
-    """The largest error, as a share of the field's maximum of one."""
-    return float(np.abs(values - exact(*POINTS)).max())
-
-
-def coarsest(solver: Callable[[int], np.ndarray], start: int) -> tuple[int, float, float]:
+def coarsest(solver: Callable[[int], np.ndarray], truth: np.ndarray) -> tuple[int, float, float]:
     """Return the cells, warm seconds and error of the first grid that is accurate enough."""
-    cells = next(n for n in LADDER if n >= start and error(solver(n)) <= TOLERANCE)
-    seconds, values = harness.warm(lambda: solver(cells), repeats=2)
-    return cells, seconds, error(values)
+    # py-pde compiles anew for every grid, so it skips those that are far too coarse.
+    for cells in (n for n in LADDER if n >= 40 or solver is not with_py_pde):
+        error = float(np.abs(solver(cells) - truth).max() / np.abs(truth).max())
+        if error <= TOLERANCE:
+            return cells, harness.warm(partial(solver, cells), repeats=2)[0], error
+    raise AssertionError(f"{solver} is still off by {error:.2%} on the finest grid")
+
+
+def case(label: str, source: Callable, truth: np.ndarray, note: str, **peers: Callable) -> dict:
+    cells, seconds, error = coarsest(partial(ours, source), truth)
+    for degree, kind in ((1, "linear"), (2, "quadratic")):
+        peers[f"scikit-fem, {kind} elements"] = partial(with_scikit_fem, source, degree)
+    found = {name: coarsest(solver, truth) for name, solver in peers.items()}
+    fastest = min(found, key=lambda name: found[name][1])
+    times = "; ".join(f"{name} {result[1]:.2g} s" for name, result in found.items())
+    return {
+        "case": f"Steady state on three axes with the mixed term, {label}",
+        "seconds": seconds,
+        "cold_seconds": harness.cold(f"import box; box.ours(box.{source.__name__}, {cells})"),
+        "peer": fastest,
+        "peer_seconds": found[fastest][1],
+        "error": error,
+        "peer_error": found[fastest][2],
+        "target": "50x faster",
+        "note": f"{note} To {TOLERANCE:.1%} of the maximum, with iterative solvers: {times}.",
+    }
 
 
 def measure() -> list[dict]:
-    cells, seconds, our_error = coarsest(ours, 32)
-    peers = {
-        "scikit-fem, quadratic elements": coarsest(lambda n: with_scikit_fem(n, 2), 4),
-        "scikit-fem, linear elements": coarsest(lambda n: with_scikit_fem(n, 1), 40),
-        "py-pde": coarsest(with_py_pde, 56),
-    }
-    fastest = min(peers, key=lambda name: peers[name][1])
-    others = "; ".join(f"{name} {found[1]:.2g} s" for name, found in peers.items())
+    bordered = (
+        "Errors are against our own solution on 192 cells. py-pde lacks the walls' condition."
+    )
+    closed_form = "Errors are against a closed form."
     return [
-        {
-            "case": "Steady state on three axes with the mixed term",
-            "seconds": seconds,
-            "cold_seconds": harness.cold(f"import box; box.ours({cells})"),
-            "peer": fastest,
-            "peer_seconds": peers[fastest][1],
-            "error": our_error,
-            "peer_error": peers[fastest][2],
-            "target": "50x faster",
-            "note": f"A smooth solution, to {TOLERANCE:.1%} of its maximum: {others}.",
-        }
+        case("a policy with a border", disc, ours(disc, 192), bordered),
+        case("a smooth solution", smooth, exact(*POINTS), closed_form, **{"py-pde": with_py_pde}),
     ]
 
 

@@ -8,7 +8,7 @@ from spillover.solvers.grid import Grid
 from spillover.solvers.sources import Patterns, lattice
 
 # A cell is cut by a jump if its centre is this far, relative to the pattern's maximum, from
-# the mean of its corners.
+# the mean of its corners, and the curvature at the nodes does not account for it.
 ROUGHNESS = 1e-3
 SAMPLE_BUDGET = 2**19
 
@@ -29,7 +29,9 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
     ]
     bulge = at_centres - sum(at_nodes[view] for view in views) / len(views)
     scale = np.abs(at_nodes).max(axis=(1, 2, 3), keepdims=True)
-    cut = np.asarray((np.abs(bulge) > ROUGHNESS * scale).any(axis=0))
+    curvature = sum((_second_difference(at_nodes, axis + 1) for axis in grid.active), 0 * at_nodes)
+    unexplained = bulge + sum(curvature[view] for view in views) / (8 * len(views))
+    cut = np.asarray((np.minimum(abs(bulge), abs(unexplained)) > ROUGHNESS * scale).any(axis=0))
     at_corners = np.stack([at_nodes[view][:, cut] for view in views], axis=-1)
     departures = _departures(patterns, grid, cut, at_corners) if cut.any() else at_corners
 
@@ -45,6 +47,12 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
         moment[:, cut] = inward[:, cut] / len(corners) + departures[..., number]
         totals[view] += moment
     return totals * (grid.steps.prod() / grid.volumes)
+
+
+def _second_difference(values: Array, axis: int) -> Array:
+    """Second differences along an axis; a wall repeats its neighbour's."""
+    ends = [(int(other == axis),) * 2 for other in range(values.ndim)]
+    return np.pad(np.diff(values, 2, axis=axis), ends, mode="edge")
 
 
 def _departures(patterns: Patterns, grid: Grid, cut: NDArray[np.bool_], at_corners: Array) -> Array:

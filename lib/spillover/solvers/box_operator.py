@@ -28,6 +28,8 @@ Diffusion = tuple[float, float, float]
 
 # Up to this many stored numbers, a banded factorisation beats iterating.
 BAND_LIMIT = 1_500_000
+# Up to this many nodes an axis, the cosine transform is faster as a matrix than as an FFT.
+DENSE_LIMIT = 200
 # Beyond this share of its bound, lam leaves the cosines a poor preconditioner.
 EXTREME_INTERACTION = 0.95
 
@@ -73,6 +75,13 @@ def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float, split: flo
                         + split * (rising + falling - 2 * along_x1 - 2 * along_alpha)
                     )
     return out
+
+
+def _along_axes(matrices: list[Array], u: Array) -> Array:
+    """Apply one matrix along each of the last three axes."""
+    first, second, third = matrices
+    planes = second @ (u.reshape(-1, len(third)) @ third.T).reshape(u.shape)
+    return (first @ planes.reshape(*u.shape[:-2], -1)).reshape(u.shape)
 
 
 class BoxOperator:
@@ -126,6 +135,10 @@ class BoxOperator:
         axes = [axis - 3 for axis in self.grid.active]
         if not axes:
             return lambda f: f / shift
+        if len(axes) == 3 and max(self.grid.shape) <= DENSE_LIMIT:
+            forward = [fft.dct(np.eye(n), 1, axis=0) for n in self.grid.shape]
+            backward = [fft.idct(np.eye(n), 1, axis=0) for n in self.grid.shape]
+            return lambda f: _along_axes(backward, _along_axes(forward, f) / decay)
         return lambda f: fft.idctn(fft.dctn(f, 1, axes=axes) / decay, 1, axes=axes)
 
     def _by_iteration(self, diffusion: Diffusion, shift: float) -> Solve:
