@@ -12,7 +12,7 @@ from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "lib" / "spillover"
-LAYERS = ["atomic", "model", "solvers", "estimation", "experiments", "edges"]
+LAYERS = ["atomic", "threads", "model", "solvers", "estimation", "experiments", "edges"]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 
 

@@ -21,8 +21,10 @@ from spillover.estimation.kernels import cluster_kernel, spatial_kernel
 from spillover.estimation.regression import COLLINEAR, Projection
 from spillover.model.parameters import Array
 from spillover.solvers.grid import Box
+from spillover.threads import one_blas_thread
 
 
+@one_blas_thread()
 def fit(
     data: pd.DataFrame,
     *,

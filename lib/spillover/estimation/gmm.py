@@ -23,6 +23,7 @@ from spillover.estimation.search import BETA, PARAMETERS, Coordinates, descend
 from spillover.estimation.terms import RATIOS, TERMS, Report
 from spillover.model.parameters import Array, Rates
 from spillover.solvers.response import Response
+from spillover.threads import one_blas_thread
 
 # Searches stop when a step promises less than this on the chi-squared scale.
 ROUGH, FINE = 0.02, 0.001
@@ -30,6 +31,7 @@ ROUGH, FINE = 0.02, 0.001
 HOPELESS = 200
 
 
+@one_blas_thread()
 def gmm(
     response: Response,
     outcome: ArrayLike,

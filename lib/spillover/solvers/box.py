@@ -14,6 +14,7 @@ from spillover.solvers.box_operator import EXTREME_INTERACTION, BoxOperator
 from spillover.solvers.field import Field, Solution
 from spillover.solvers.grid import Box, Grid
 from spillover.solvers.sources import Patterns, Source, probes, snapshots, varying_axes
+from spillover.threads import one_blas_thread
 
 # The share of the field's maximum that interpolation along one axis may get wrong.
 AXIS_TOLERANCE = 2e-4
@@ -200,6 +201,7 @@ def _solve(
             first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
         shape = tuple(np.where(active, box.shape or first, 1).tolist())
 
+        @one_blas_thread()
         def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
             grid = Grid(box, shape, place)
             return grid, propagate(grid, node_averages(patterns, grid), quantity)

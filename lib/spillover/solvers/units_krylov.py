@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from spillover.model.parameters import Array, Rates
 from spillover.solvers.units_resolvent import Resolvent, SplitOperator
 from spillover.solvers.units_schedule import Schedule, Spell
+from spillover.threads import one_blas_thread
 
 TOLERANCE = 5e-5
 SLACK = 3  # the derivatives are most of the work, and their error does not reach tau
@@ -29,6 +30,7 @@ class KrylovSolution:
         self._patterns = schedule.patterns.T[operator.order]
         self._places = np.argsort(operator.order)
 
+    @one_blas_thread()
     def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
         """Return tau, and its derivatives by the name of the rate, each (periods, units)."""
         channels = list(self._operator.whole) if derivatives else []
