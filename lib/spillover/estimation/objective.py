@@ -82,7 +82,9 @@ class Objective:
         if rates not in self._solved:
             prediction = self.response.predict(rates)
             self._solved[rates] = (
-                self._loadings @ effect_slopes(prediction, 1.0),
+                np.column_stack(
+                    [self._loadings @ prediction.sensitivities, self._loadings @ prediction.tau]
+                ),
                 np.append(prediction.border_sensitivities, prediction.border),
             )
         loaded, border = self._solved[rates]
