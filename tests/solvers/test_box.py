@@ -122,6 +122,7 @@ def test_every_solver_inverts_the_stencil(shape):
 
 def test_an_axis_along_which_nothing_varies_has_one_node():
     assert sp.steady_state(FULL, policy, BOX).values.shape[1] == 1
+    assert sp.steady_state(FULL, policy, shaped(9, 1, 5)).values.shape == (9, 1, 5)
     assert sp.steady_state(FULL, lambda x1, x2, a: 2.0, BOX).values.tolist() == [[[8.0]]]
 
 
@@ -181,7 +182,8 @@ def test_a_fourth_argument_with_a_default_is_not_taken_for_time():
     [
         (lambda: sp.Box((1, 0), (0, 1)), "low < high"),
         (lambda: sp.Box((0, np.inf), (0, 1)), "finite"),
-        (lambda: shaped(10, 10), "three whole numbers"),
+        (lambda: shaped(10, 10), "three positive whole numbers"),
+        (lambda: sp.steady_state(FULL, policy, shaped(9, 9, 1)), "varies along alpha"),
         (lambda: shaped(1000, 1000, 1000), "limit is 20,000,000"),
         (lambda: sp.steady_state(FULL, lambda x1, x2, a: x1 * np.nan, BOX), "not finite"),
         (lambda: sp.steady_state(FULL, lambda x1, x2, a: np.ones(3), BOX), "one value for each"),

@@ -199,7 +199,7 @@ def _solve(
         first: Sequence[int] = [FIRST_NODES[active.sum()]] * 3
         if like is not None:
             first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
-        shape = tuple(np.where(active, box.shape or first, 1).tolist())
+        shape = box.nodes(active.tolist(), first)
 
         @one_blas_thread()
         def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:

@@ -52,7 +52,7 @@ class GriddedPolicy:
             sampled = np.array([policy.on(probes(box), float(t)) for t in self.periods])
             self.patterns, self.amplitudes = snapshots(policy, self.periods, sampled)
         self.varying = varying_axes(self.patterns, box)
-        self.grid = Grid(box, tuple(np.where(self.varying, box.shape or self._shape(), 1).tolist()))
+        self.grid = Grid(box, box.nodes(self.varying, self._shape()))
         self.operator = BoxOperator(self.grid)
         self.loads = node_averages(self.patterns, self.grid)
         times = [None] if self.periods is None else self.periods.tolist()

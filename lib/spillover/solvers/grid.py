@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,9 +25,10 @@ class Box:
     x1, x2, alpha : pair of float
         Lower and upper end of each axis.
     shape : triple of int, optional
-        Grid nodes along each axis, walls included: at least 3 each, and at most 20 million in
-        all. By default the solver refines until its error is below 0.1% of the field's maximum.
-        An axis along which nothing varies uses one node, whatever the shape says.
+        Grid nodes along each axis, walls included, and at most 20 million in all.
+        By default the solver refines until its error is below 0.1% of the field's maximum.
+        An axis along which nothing varies uses one node, whatever the shape says; any other
+        needs at least 3.
     """
 
     x1: tuple[float, float]
@@ -47,8 +48,8 @@ class Box:
             object.__setattr__(self, name, (low, high))
         if self.shape is None:
             return
-        if np.shape(self.shape) != (3,) or any(not n >= 3 or n % 1 for n in self.shape):
-            raise ValueError(f"shape must be three whole numbers of at least 3, not {self.shape!r}")
+        if np.shape(self.shape) != (3,) or any(not n >= 1 or n % 1 for n in self.shape):
+            raise ValueError(f"shape must be three positive whole numbers, not {self.shape!r}")
         object.__setattr__(self, "shape", tuple(int(n) for n in self.shape))
         if math.prod(self.shape) > MAX_NODES:
             raise ValueError(
@@ -60,6 +61,14 @@ class Box:
     def bounds(self) -> Array:
         """The ends of the axes, as three rows of (low, high)."""
         return np.array([self.x1, self.x2, self.alpha])
+
+    def nodes(self, active: Sequence[bool], default: Sequence[int]) -> tuple[int, ...]:
+        """The box's shape, or else ``default``, with one node on each axis that is not active."""
+        shape = self.shape or default
+        for name, count, needed in zip(AXES, shape, active, strict=True):
+            if needed and count < 3:
+                raise ValueError(f"the effect varies along {name}, so it needs 3 nodes or more")
+        return tuple(count if needed else 1 for count, needed in zip(shape, active, strict=True))
 
     def points(self, x1: ArrayLike, x2: ArrayLike, alpha: ArrayLike) -> Array:
         """Stack coordinates along a last axis, refusing any that lie outside the box."""
