@@ -10,5 +10,5 @@ def blas_threads():
 def test_every_blas_is_limited_and_the_callers_setting_restored():
     with threadpool_limits(2, "blas"):
         before = blas_threads()
-        assert one_blas_thread()(blas_threads)() == {1}
+        assert one_blas_thread(blas_threads)() == {1}
         assert blas_threads() == before

@@ -4,18 +4,24 @@ NumPy and SciPy each bring a BLAS whose idle threads spin. A loop of small calls
 and forth between the two then runs ten to twenty times slower than on one thread.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _controller = cache(ThreadpoolController)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS within a block or a decorated function, and then restore the caller's setting."""
-    with _controller().limit(limits=1, user_api="blas"):
-        yield
+def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Limit BLAS while ``function`` runs, and then restore the caller's setting."""
+
+    @wraps(function)
+    def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with _controller().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited

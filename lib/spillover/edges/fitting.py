@@ -24,7 +24,7 @@ from spillover.solvers.grid import Box
 from spillover.threads import one_blas_thread
 
 
-@one_blas_thread()
+@one_blas_thread
 def fit(
     data: pd.DataFrame,
     *,

@@ -31,7 +31,7 @@ ROUGH, FINE = 0.02, 0.001
 HOPELESS = 200
 
 
-@one_blas_thread()
+@one_blas_thread
 def gmm(
     response: Response,
     outcome: ArrayLike,

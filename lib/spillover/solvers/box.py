@@ -201,7 +201,7 @@ def _solve(
             first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
         shape = box.nodes(active.tolist(), first)
 
-        @one_blas_thread()
+        @one_blas_thread
         def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
             grid = Grid(box, shape, place)
             return grid, propagate(grid, node_averages(patterns, grid), quantity)

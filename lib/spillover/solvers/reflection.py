@@ -4,7 +4,7 @@ Divided by ``sqrt(2 nu)``, x1 and alpha are unit Brownian motions with correlati
 makes them independent, turns the box into a parallelogram, and turns the conormal reflection
 into an ordinary mirror. So a Gaussian step that bounces like a billiard ball is exact at a wall,
 however long it is. It errs only when the path winds round a corner on its way, and the number
-of windings of a Brownian bridge has a known law (Yor, 1980), from which we draw.
+of windings of a Brownian bridge has a known law, from which we draw.
 
 A pair ``(a, b)`` here is a scaled position in x1 and alpha, inside ``[0, width] x [0, height]``.
 """

@@ -30,7 +30,7 @@ class KrylovSolution:
         self._patterns = schedule.patterns.T[operator.order]
         self._places = np.argsort(operator.order)
 
-    @one_blas_thread()
+    @one_blas_thread
     def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
         """Return tau, and its derivatives by the name of the rate, each (periods, units)."""
         channels = list(self._operator.whole) if derivatives else []
