@@ -50,6 +50,11 @@ def ours(source: Callable, cells: int) -> np.ndarray:
     return sp.steady_state(THETA, source, box).at(*POINTS)
 
 
+def ours_by_default(source: Callable) -> np.ndarray:
+    """With no shape, the solver meets its own 0.1%, by polynomials if the source is smooth."""
+    return sp.steady_state(THETA, source, sp.Box((0, 100), (0, 100))).at(*POINTS)
+
+
 def with_scikit_fem(source: Callable, degree: int, cells: int) -> np.ndarray:
     """Hexahedral elements, solved by conjugate gradients: faster here than its default LU."""
     import skfem
@@ -118,18 +123,30 @@ def _py_pde_operators(cells: int) -> tuple:
     return grid, [grid.make_operator(name, {"derivative": 0}, backend="numba") for name in names]
 
 
+def error_of(values: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.abs(values - truth).max() / np.abs(truth).max())
+
+
 def coarsest(solver: Callable[[int], np.ndarray], truth: np.ndarray) -> tuple[int, float, float]:
     """Return the cells, warm seconds and error of the first grid that is accurate enough."""
     # py-pde compiles anew for every grid, so it skips those that are far too coarse.
     for cells in (n for n in LADDER if n >= 40 or solver is not with_py_pde):
-        error = float(np.abs(solver(cells) - truth).max() / np.abs(truth).max())
-        if error <= TOLERANCE:
+        if (error := error_of(solver(cells), truth)) <= TOLERANCE:
             return cells, harness.warm(partial(solver, cells), repeats=2)[0], error
     raise AssertionError(f"{solver} is still off by {error:.2%} on the finest grid")
 
 
 def case(label: str, source: Callable, truth: np.ndarray, note: str, **peers: Callable) -> dict:
     cells, seconds, error = coarsest(partial(ours, source), truth)
+    call = f"ours(box.{source.__name__}, {cells})"
+    default_seconds, values = harness.warm(partial(ours_by_default, source), repeats=2)
+    note += (
+        f" Our coarsest even grid takes {seconds:.2g} s, and our default, which aims at 0.1%, "
+        f"{default_seconds:.2g} s; the faster counts."
+    )
+    if default_seconds < seconds and error_of(values, truth) <= TOLERANCE:
+        seconds, error = default_seconds, error_of(values, truth)
+        call = f"ours_by_default(box.{source.__name__})"
     for degree, kind in ((1, "linear"), (2, "quadratic")):
         peers[f"scikit-fem, {kind} elements"] = partial(with_scikit_fem, source, degree)
     found = {name: coarsest(solver, truth) for name, solver in peers.items()}
@@ -138,7 +155,7 @@ def case(label: str, source: Callable, truth: np.ndarray, note: str, **peers: Ca
     return {
         "case": f"Steady state on three axes with the mixed term, {label}",
         "seconds": seconds,
-        "cold_seconds": harness.cold(f"import box; box.ours(box.{source.__name__}, {cells})"),
+        "cold_seconds": harness.cold(f"import box; box.{call}"),
         "peer": fastest,
         "peer_seconds": found[fastest][1],
         "error": error,

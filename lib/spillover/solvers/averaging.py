@@ -19,7 +19,7 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
     Smooth cells use their corners and centre, which integrates a quadratic exactly. Cells cut
     by a jump are sampled densely, so that the jump keeps its place between the nodes.
     """
-    centres = [(axis[1:] + axis[:-1]) / 2 if len(axis) > 1 else axis for axis in grid.axes]
+    centres = grid.centres
     at_nodes = patterns(*grid.mesh())
     at_centres = patterns(*np.meshgrid(*centres, indexing="ij", sparse=True))
     corners = np.array(list(grid.corners()))

@@ -9,24 +9,13 @@ import numpy as np
 
 from spillover.model.parameters import Array, Parameters, Rates
 from spillover.solvers import dynamics
-from spillover.solvers.averaging import node_averages
-from spillover.solvers.box_operator import EXTREME_INTERACTION, BoxOperator
+from spillover.solvers.dynamics import Operator
 from spillover.solvers.field import Field, Solution
-from spillover.solvers.grid import Box, Grid
-from spillover.solvers.sources import Patterns, Source, probes, snapshots, varying_axes
-from spillover.threads import one_blas_thread
+from spillover.solvers.grid import Box
+from spillover.solvers.refinement import solve_on_box
+from spillover.solvers.sources import Source, probes, snapshots
 
-# The share of the field's maximum that interpolation along one axis may get wrong.
-AXIS_TOLERANCE = 2e-4
-# A strong mixed term has errors of its own, so the solution on half the nodes is compared too.
-STRONG_INTERACTION = 0.3
-HALVING_TOLERANCE = 1e-3
-FIRST_NODES = (1, 65, 65, 33)
-MOST_DEFAULT_NODES = 4_500_000
 MOST_KNOTS = 2048
-
-# Takes a grid, the patterns on it and a quantity to that quantity at each time.
-Propagate = Callable[[Grid, Array, str], Array]
 
 
 def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Field:
@@ -51,11 +40,11 @@ def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Fie
     _check_types(theta, box)
     policy = Source(source)
 
-    def propagate(grid: Grid, patterns: Array, quantity: str) -> Array:
-        solved = dynamics.steady(BoxOperator(grid), theta.rates, patterns, _row(quantity) > 0)
+    def propagate(operator: Operator, patterns: Array, quantity: str) -> Array:
+        solved = dynamics.steady(operator, theta.rates, patterns, _row(quantity) > 0)
         return solved[_row(quantity)] * (1.0 if quantity == "beta" else theta.beta)
 
-    return Field(_solve(theta, box, policy.pattern, propagate), 0, math.inf)
+    return Field(solve_on_box(theta, box, policy.pattern, propagate), 0, math.inf)
 
 
 def evolve(
@@ -96,11 +85,11 @@ def evolve(
         solution = _evolution(theta, Source(source), box, later, None if given is None else start)
         fields = {t: Field(solution, index, float(t)) for index, t in enumerate(later)}
     if times.min() == 0:
-        unmoved = _solve(
+        unmoved = solve_on_box(
             theta,
             box,
             start.pattern,
-            lambda grid, values, quantity: values * (quantity == "tau"),
+            lambda operator, values, quantity: values * (quantity == "tau"),
             spreads=False,
         )
         fields[0.0] = Field(unmoved, 0, 0.0)
@@ -129,7 +118,7 @@ def _evolution(
     def patterns(*at: Array) -> Array:
         return shapes(*at) if start is None else np.concatenate([shapes(*at), start.pattern(*at)])
 
-    def propagate(grid: Grid, values: Array, quantity: str) -> Array:
+    def propagate(operator: Operator, values: Array, quantity: str) -> Array:
         beta, inherited = (1.0, 0.0) if quantity == "beta" else (theta.beta, 1.0)
 
         def transfer(decay: Array) -> Array:
@@ -138,7 +127,7 @@ def _evolution(
             return np.concatenate([forced[:, wanted], fading[None]])[: len(values)]
 
         solved = dynamics.transient(
-            BoxOperator(grid),
+            operator,
             theta.rates,
             values,
             transfer,
@@ -147,9 +136,9 @@ def _evolution(
             tolerance=1e-8,
             sensitivities=_row(quantity) > 0,
         )
-        return solved[_row(quantity)].reshape(-1, *grid.shape)
+        return solved[_row(quantity)].reshape(-1, *operator.grid.shape)
 
-    return _solve(theta, box, patterns, propagate)
+    return solve_on_box(theta, box, patterns, propagate)
 
 
 def _sample_in_time(policy: Source, box: Box, times: Array) -> tuple[Array, Array]:
@@ -178,91 +167,3 @@ def _sample_in_time(policy: Source, box: Box, times: Array) -> tuple[Array, Arra
         )
     knots = np.array(sorted(seen))
     return knots, np.array([seen[t] for t in knots])
-
-
-def _solve(
-    theta: Parameters, box: Box, patterns: Patterns, propagate: Propagate, spreads: bool = True
-) -> Solution:
-    varying = varying_axes(patterns, box)
-    diffuses = [spreads and nu > 0 for nu in (theta.nu_s, theta.nu_s, theta.nu_n)]
-    frozen = [varies and not moves for varies, moves in zip(varying, diffuses, strict=True)]
-    # Solves slow down as lam nears its bound.
-    budget = MOST_DEFAULT_NODES / (4 if abs(theta.correlation) > EXTREME_INTERACTION else 1)
-
-    def solve(
-        place: tuple[float, ...], quantity: str, like: Grid | None = None
-    ) -> tuple[Grid, Array]:
-        active = np.logical_and(varying, diffuses)
-        # Through the walls, the mixed term turns variation along x1 into variation along alpha.
-        if (theta.lam != 0 or quantity == "lam") and (active[0] or active[2]):
-            active[[0, 2]] = True
-        first: Sequence[int] = [FIRST_NODES[active.sum()]] * 3
-        if like is not None:
-            first = tuple(n if n > 1 else FIRST_NODES[2] for n in like.shape)
-        shape = box.nodes(active.tolist(), first)
-
-        @one_blas_thread
-        def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
-            grid = Grid(box, shape, place)
-            return grid, propagate(grid, node_averages(patterns, grid), quantity)
-
-        grid, values = on(shape)
-        while not box.shape and like is None:
-            excess = _interpolation_excess(grid, values)
-            if active[0] and active[2] and abs(theta.correlation) > STRONG_INTERACTION:
-                coarse = on(tuple(n // 2 + 1 for n in grid.shape))[1]
-                change = _relative(values[:, ::2, ::2, ::2] - coarse, values)
-                excess[[0, 2]] = np.maximum(excess[[0, 2]], change / HALVING_TOLERANCE)
-            if (finer := _refine(grid, excess, budget / max(len(values) / 8, 1))) == grid.shape:
-                break
-            grid, values = on(finer)
-        return grid, values
-
-    solution = Solution(theta, box, patterns, varying, frozen, solve)
-    if not any(frozen):
-        solution.solved(tuple(box.bounds.mean(axis=1)), "tau")
-    return solution
-
-
-def _relative(error: Array, values: Array) -> float:
-    """The largest error at any time, as a share of the field's maximum at that time."""
-    peaks = np.abs(values).max(axis=(1, 2, 3))
-    # A field that has all but vanished is judged beside the largest one.
-    peaks = np.maximum(peaks, 1e-6 * peaks.max()) + np.finfo(float).tiny
-    return float((np.abs(error).max(axis=(1, 2, 3)) / peaks).max())
-
-
-def _interpolation_excess(grid: Grid, values: Array) -> Array:
-    """Each axis's error, judged by second differences, as a multiple of its tolerance."""
-    excess = np.zeros(3)
-    for axis in grid.active:
-        excess[axis] = _relative(np.diff(values, 2, axis=axis + 1) / 8, values) / AXIS_TOLERANCE
-    return excess
-
-
-def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
-    """The shape at which a second-order error would be within tolerance, if it is not too large."""
-    if excess.max() <= 1:
-        return grid.shape
-    cells = np.array(grid.shape) - 1
-    growth = np.where(excess > 0.8, np.clip(1.15 * np.sqrt(excess), 1.0, 16.0), 1.0)
-    while (growth > 1.1).any():
-        shape = tuple(_fast_size(n * g) + 1 if n else 1 for n, g in zip(cells, growth, strict=True))
-        if math.prod(shape) <= budget:
-            return shape
-        growth = np.maximum(growth / 1.1, 1.0)
-    if excess.sum() * AXIS_TOLERANCE > 1e-3:
-        warnings.warn(
-            f"on the largest default grid, {grid.shape}, the error may reach "
-            f"{excess.sum() * AXIS_TOLERANCE:.1%} of the field's maximum where it bends most, "
-            "as a very short range or an extreme lam can cause; give the box a finer shape",
-            RuntimeWarning,
-            stacklevel=5,
-        )
-    return grid.shape
-
-
-def _fast_size(cells: float) -> int:
-    """Round up to 4, 5 or 6 times a power of two, which the cosine transform likes."""
-    power = 2 ** (math.floor(math.log2(cells)) - 2)
-    return next(m * power for m in (4, 5, 6, 8) if m * power >= cells)

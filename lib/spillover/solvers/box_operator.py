@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from spillover.model.parameters import Array, Index
-from spillover.solvers.grid import Grid
+from spillover.solvers.grid import Grid, along_axes
 
 Solve = Callable[[Array], Array]
 Diffusion = tuple[float, float, float]
@@ -77,11 +77,15 @@ def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float, split: flo
     return out
 
 
-def _along_axes(matrices: list[Array], u: Array) -> Array:
-    """Apply one matrix along each of the last three axes."""
-    first, second, third = matrices
-    planes = second @ (u.reshape(-1, len(third)) @ third.T).reshape(u.shape)
-    return (first @ planes.reshape(*u.shape[:-2], -1)).reshape(u.shape)
+def conjugate_gradients(
+    system: LinearOperator, preconditioner: LinearOperator, load: Array
+) -> Array:
+    """Solve a system with the mixed term, given the solve without it."""
+    # Starting from that solve gets the mass right, and no step changes it.
+    u, failed = cg(system, load, preconditioner @ load, rtol=1e-8, M=preconditioner, maxiter=5000)
+    if failed:
+        raise ArithmeticError("the solve with the mixed term did not converge")
+    return u
 
 
 class BoxOperator:
@@ -138,7 +142,7 @@ class BoxOperator:
         if len(axes) == 3 and max(self.grid.shape) <= DENSE_LIMIT:
             forward = [fft.dct(np.eye(n), 1, axis=0) for n in self.grid.shape]
             backward = [fft.idct(np.eye(n), 1, axis=0) for n in self.grid.shape]
-            return lambda f: _along_axes(backward, _along_axes(forward, f) / decay)
+            return lambda f: along_axes(backward, along_axes(forward, f) / decay)
         return lambda f: fft.idctn(fft.dctn(f, 1, axes=axes) / decay, 1, axes=axes)
 
     def _by_iteration(self, diffusion: Diffusion, shift: float) -> Solve:
@@ -158,17 +162,12 @@ class BoxOperator:
             for action in (forward, backward)
         )
 
-        def solve_one(f: Array) -> Array:
-            # Starting from the cosine solution gets the mass right, and no step changes it.
-            start = approximate(f).ravel()
-            u, failed = cg(
-                system, (volumes * f).ravel(), start, rtol=1e-8, M=preconditioner, maxiter=5000
-            )
-            if failed:
-                raise ArithmeticError("the solve with the mixed term did not converge")
-            return u
+        def solve(f: Array) -> Array:
+            loads = (volumes * f).reshape(-1, volumes.size)
+            solved = [conjugate_gradients(system, preconditioner, load) for load in loads]
+            return np.reshape(solved, f.shape)
 
-        return lambda f: np.reshape([solve_one(one) for one in f.reshape(-1, *shape)], f.shape)
+        return solve
 
     @cached_property
     def _bands(self) -> tuple[Index, Array]:

@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from spillover.model.parameters import Array, Parameters, Rates
 from spillover.solvers.grid import Box, Grid
+from spillover.solvers.polynomials import PolynomialGrid
 from spillover.solvers.sources import Patterns, probes, skeleton
 
 PLOTTING_NODES = 129
 PLACES_AT_ONCE = 4096
 SOLVES_KEPT = 256
+
+Nodes = Grid | PolynomialGrid
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,10 @@ class Solution:
     varying: list[bool]
     frozen: list[bool]
     # Takes a point on the frozen axes, a quantity and tau's grid, if there is one yet.
-    solve: Callable[[tuple[float, ...], str, Grid | None], tuple[Grid, Array]]
-    _kept: dict[tuple, tuple[Grid, Array]] = field(default_factory=dict, repr=False)
+    solve: Callable[[tuple[float, ...], str, Nodes | None], tuple[Nodes, Array]]
+    _kept: dict[tuple, tuple[Nodes, Array]] = field(default_factory=dict, repr=False)
 
-    def solved(self, place: tuple[float, ...], quantity: str) -> tuple[Grid, Array]:
+    def solved(self, place: tuple[float, ...], quantity: str) -> tuple[Nodes, Array]:
         """Return a grid through ``place``, and the quantity on it at each time."""
         if (place, quantity) not in self._kept:
             like = None if quantity == "tau" else self.solved(place, "tau")[0]
@@ -70,7 +73,7 @@ class Field:
         points = stacked.reshape(-1, 3)
         values = np.zeros(len(points))
         for rows, weights, grid, solved in self._parts(points):
-            values[rows] += weights * (grid.interpolator(points[rows]) @ solved.ravel())
+            values[rows] += weights * grid.read(solved, points[rows])
         return values.reshape(stacked.shape[:-1])[()]
 
     def integral(self) -> float:
@@ -81,14 +84,20 @@ class Field:
 
     @cached_property
     def axes(self) -> tuple[Array, ...]:
-        """The nodes along x1, x2 and alpha, with one node where nothing varies along the axis."""
+        """Even nodes along x1, x2 and alpha, with one node where nothing varies along the axis."""
         box, frozen = self._solution.box, self._solution.frozen
         grid, _ = self._solution.solved(tuple(box.bounds.mean(axis=1)), self.quantity)
+        if isinstance(grid, PolynomialGrid):
+            return grid.even.axes
         return Grid(box, tuple(np.where(frozen, box.shape or PLOTTING_NODES, grid.shape))).axes
 
     @cached_property
     def values(self) -> Array:
         """The field at the nodes of `axes`."""
+        centre = tuple(self._solution.box.bounds.mean(axis=1))
+        grid, solved = self._solution.solved(centre, self.quantity)
+        if isinstance(grid, PolynomialGrid):
+            return grid.resample(solved[self._index], self.axes)
         return self.at(*np.meshgrid(*self.axes, indexing="ij", sparse=True))
 
     def sensitivity(self, name: str) -> "Field":
@@ -106,7 +115,7 @@ class Field:
                 )
         return replace(self, quantity=name)
 
-    def _parts(self, points: Array) -> Iterator[tuple[NDArray[np.intp], Array, Grid, Array]]:
+    def _parts(self, points: Array) -> Iterator[tuple[NDArray[np.intp], Array, Nodes, Array]]:
         """Yield rows of ``points``, their weights, and the solve that these multiply."""
         solution = self._solution
         places, place_of = solution.box.bounds.mean(axis=1)[None], np.zeros(len(points), int)

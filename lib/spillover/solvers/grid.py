@@ -26,7 +26,8 @@ class Box:
         Lower and upper end of each axis.
     shape : triple of int, optional
         Grid nodes along each axis, walls included, and at most 20 million in all.
-        By default the solver refines until its error is below 0.1% of the field's maximum.
+        By default the solver refines until its error is below 0.1% of the field's maximum, and
+        uses polynomials, which are far faster, for a smooth source that varies along all axes.
         An axis along which nothing varies uses one node, whatever the shape says; any other
         needs at least 3.
     """
@@ -116,6 +117,11 @@ class Grid:
         first, second, third = (self.shares(axis) * self.steps[axis] for axis in range(3))
         return first[:, None, None] * second[:, None] * third
 
+    @property
+    def centres(self) -> tuple[Array, ...]:
+        """The coordinates of the cells' centres along each axis."""
+        return tuple((axis[1:] + axis[:-1]) / 2 if len(axis) > 1 else axis for axis in self.axes)
+
     def corners(self) -> Iterator[tuple[int, ...]]:
         """The offsets from a cell's first node to each of its nodes."""
         return itertools.product(*((0, 1) if n > 1 else (0,) for n in self.shape))
@@ -126,6 +132,10 @@ class Grid:
         position = np.clip((points - self.box.bounds[:, 0]) / self.steps, 0, last)
         cells = np.minimum(position.astype(np.intp), np.maximum(last - 1, 0))
         return cells, position - cells
+
+    def read(self, values: Array, points: Array) -> Array:
+        """Return the values at ``points``, of shape (points, 3)."""
+        return self.interpolator(points) @ values.ravel()
 
     def interpolator(self, points: Array) -> sparse.csr_array:
         """The matrix that takes flattened node values to multilinear values at ``points``."""
@@ -138,3 +148,11 @@ class Grid:
             (np.ravel(weights, order="F"), np.ravel(nodes, order="F"), starts),
             shape=(len(points), math.prod(self.shape)),
         )
+
+
+def along_axes(matrices: Sequence[Array], u: Array) -> Array:
+    """Apply one matrix along each of the last three axes."""
+    first, second, third = matrices
+    planes = second @ (u.reshape(-1, u.shape[-1]) @ third.T).reshape(*u.shape[:-1], -1)
+    solid = first @ planes.reshape(*u.shape[:-2], -1)
+    return solid.reshape(*u.shape[:-3], len(first), len(second), len(third))

@@ -103,13 +103,18 @@ def probes(box: Box, count: int = PROBES) -> Array:
 
 def varying_axes(patterns: Patterns, box: Box) -> list[bool]:
     """Find by probing along which axes any of the patterns varies."""
-    points = probes(box)
-    values = patterns(*points)
-    varies = []
-    for axis in range(3):
-        moved = points.copy()
-        moved[axis] = np.roll(points[axis], PROBES // 3)
-        varies.append(bool(np.abs(patterns(*moved) - values).max() > 1e-13 * np.abs(values).max()))
+    # A few probes can show that an axis matters; only many can show that it does not.
+    for count in (256, PROBES):
+        points = probes(box, count)
+        values = patterns(*points)
+        varies = []
+        for axis in range(3):
+            moved = points.copy()
+            moved[axis] = np.roll(points[axis], count // 3)
+            change = np.abs(patterns(*moved) - values).max()
+            varies.append(bool(change > 1e-13 * np.abs(values).max()))
+        if all(varies):
+            break
     return varies
 
 
