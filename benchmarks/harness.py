@@ -50,6 +50,12 @@ def warm(function: Callable[[], Result], repeats: int = 3) -> tuple[float, Resul
     return min(timed(function)[0] for _ in range(repeats)), result
 
 
+def in_turns(*functions: Callable[[], Any], rounds: int) -> list[float]:
+    """Return each function's best warm seconds. They take turns, so a slow spell hits them all."""
+    times = [[warm(function, repeats=1)[0] for function in functions] for _ in range(rounds)]
+    return [min(seconds) for seconds in zip(*times, strict=True)]
+
+
 def fresh(statement: str, *, empty_cache: bool = False) -> Process:
     """Run ``statement`` in a new Python process, with an empty numba cache if asked."""
     with tempfile.TemporaryDirectory() as cache:

@@ -72,9 +72,8 @@ def peer(panel: pd.DataFrame) -> Any:
         return model.fit(panel, outcome="y", unit="unit", time="period", treatment="treated")
 
 
-def case(count: int, linked: bool = False, repeats: int = 3) -> dict[str, Any]:
-    panel, network = simulate(count, linked)
-    seconds, terms = harness.warm(lambda: ours(panel, network), repeats)
+def case(count: int, linked: bool, seconds: float, note: str) -> dict[str, Any]:
+    estimate = ours(*simulate(count, linked)).estimate["nu_s"]
     statement = f"import panel; panel.ours(*panel.simulate({count}, {linked}))"
     name = f"Panel fit with inference, {count:,} units by {PERIODS} periods"
     return {
@@ -82,21 +81,39 @@ def case(count: int, linked: bool = False, repeats: int = 3) -> dict[str, Any]:
         "seconds": seconds,
         "cold_seconds": harness.cold(statement),
         "peak_mb": harness.peak_mb(statement),
-        "note": f"Estimates nu_s at {terms.estimate['nu_s']:.0f}; the truth is {RATES.nu_s}.",
+        "note": f"Estimates nu_s at {estimate:.0f}; the truth is {RATES.nu_s}. {note}",
     }
+
+
+def adoption_dates(panel: pd.DataFrame) -> int:
+    return panel[panel["treated"] == 1].groupby("unit")["period"].min().nunique()
 
 
 def measure() -> list[dict[str, Any]]:
-    usual, panel = case(UNITS), simulate(UNITS)[0]
-    usual |= {
+    small, large, linked = simulate(UNITS)[0], simulate(10 * UNITS)[0], simulate(UNITS, True)
+    seconds, peer_seconds, large_seconds, linked_seconds = harness.in_turns(
+        lambda: ours(small),
+        lambda: peer(small),
+        lambda: ours(large),
+        lambda: ours(*linked),
+        rounds=4,
+    )
+    rings = "The peer fits distance rings, a different model, with the same HAC cutoff."
+    dates = (
+        f"This map has {adoption_dates(large)} adoption dates and the small one "
+        f"{adoption_dates(small)}; each adds to the work."
+    )
+    no_basis = "No one basis serves a network at all rates, so each step of the search is a solve."
+    usual = case(UNITS, False, seconds, rings) | {
         "peer": "diff-diff SpilloverDiD",
-        "peer_seconds": harness.warm(lambda: peer(panel), 1)[0],
+        "peer_seconds": peer_seconds,
         "target": "3x faster; 10x faster",
     }
-    usual["note"] += " The peer fits distance rings, a different model, with the same HAC cutoff."
-    large = case(10 * UNITS, repeats=1) | {"baseline": usual["case"]}
-    large["note"] += " The larger map also has more adoption dates, and each adds to the work."
-    return [usual, large, case(UNITS, linked=True, repeats=1)]
+    return [
+        usual,
+        case(10 * UNITS, False, large_seconds, dates) | {"baseline": usual["case"]},
+        case(UNITS, True, linked_seconds, no_basis),
+    ]
 
 
 if __name__ == "__main__":

@@ -79,8 +79,10 @@ def measure():
     rows = []
     for label, source in (("a lasting policy", lasting), ("a policy phased in", phased_in)):
         exact = float(sp.evolve(THETA, source, BOX, [HORIZON])[0].at(*START))
-        seconds, (mean, error) = harness.warm(partial(ours, source), repeats=9)
-        peer_seconds, (peer_mean, peer_error) = harness.warm(partial(peer, source), repeats=9)
+        (mean, error), (peer_mean, peer_error) = ours(source), peer(source)
+        seconds, peer_seconds = harness.in_turns(
+            partial(ours, source), partial(peer, source), rounds=20
+        )
         if max(abs(mean - exact) / error, abs(peer_mean - exact) / peer_error) > 4:
             raise AssertionError(f"the solver gives {exact}; the paths {mean} and {peer_mean}")
         single = on_one_thread(partial(ours, source))

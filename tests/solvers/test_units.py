@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 from spillover.model.parameters import Rates
 from spillover.solvers import units as module
+from spillover.solvers import units_spectral
 from spillover.solvers.units import Units
 
 COUNT = 70
@@ -98,7 +99,24 @@ def test_border_and_rows_of_a_staggered_unbalanced_panel(kind):
     np.testing.assert_array_equal(response.source, sources[period, unit])
 
 
-def test_one_basis_serves_every_rate_on_a_larger_map(monkeypatch):
+@pytest.mark.parametrize("kind", ["none", "directed"])
+@pytest.mark.parametrize("treated_from", [60, -1], ids=["a border", "no border"])
+def test_sums_over_rows_are_those_of_the_prediction(kind, treated_from):
+    units, rng = make_units(kind), np.random.default_rng(4)
+    sources = np.outer(PERIODS - 2000, units.points[:, 0] * (units.points[:, 0] > treated_from))
+    # Some cells have no row, and some have several.
+    period, unit = np.divmod(rng.integers(sources.size, size=500), COUNT)
+    response, loadings = units.response(sources, PERIODS, unit, period), rng.normal(size=(3, 500))
+    rows, sums = response.predict(RATES[1]), response.summed(loadings)(RATES[1])
+    np.testing.assert_allclose(sums.tau, loadings @ rows.tau, rtol=1e-9)
+    np.testing.assert_allclose(sums.sensitivities, loadings @ rows.sensitivities, rtol=1e-9)
+    np.testing.assert_allclose(sums.border, rows.border, rtol=1e-9)
+    np.testing.assert_allclose(sums.border_sensitivities, rows.border_sensitivities, rtol=1e-9)
+
+
+@pytest.mark.parametrize("many_units", [10_000, 0], ids=["scipy", "compiled"])
+def test_one_basis_serves_every_rate_on_a_larger_map(monkeypatch, many_units):
+    monkeypatch.setattr(units_spectral, "MANY_UNITS", many_units)
     points = np.random.default_rng(3).uniform(0, 1000, (1500, 2))
     points[1] = points[0] + 1e-3
     sources = np.arange(8)[:, None] > points[:, 0] // 200

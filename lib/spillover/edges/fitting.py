@@ -18,6 +18,7 @@ from spillover.edges.sample import Roles, read_sample
 from spillover.estimation.exposure import link_shares
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
+from spillover.estimation.options import check_beta, check_level
 from spillover.estimation.regression import COLLINEAR, Projection
 from spillover.model.parameters import Array
 from spillover.solvers.grid import Box
@@ -219,10 +220,8 @@ def _check_options(
         raise ValueError("a domain is planar, so it needs coords and not lat and lon")
     if roles.cluster is not None and bandwidth is not None:
         raise ValueError("give cluster or bandwidth, not both: clustering replaces the spatial HAC")
-    if beta is not None and not 0 < abs(beta) < np.inf:
-        raise ValueError(f"beta must be finite and not zero, not {beta}")
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+    check_beta(beta)
+    check_level(level)
 
 
 def _links(network: Any, layout: Layout, roles: Roles, warnings: list[str]) -> sparse.csr_array:

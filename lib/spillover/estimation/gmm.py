@@ -18,6 +18,7 @@ from spillover.estimation.moments import (
     instrument_basis,
 )
 from spillover.estimation.objective import Evaluation, Objective, effect_slopes
+from spillover.estimation.options import check_beta, check_level
 from spillover.estimation.regression import Projection, as_columns, as_vector
 from spillover.estimation.search import BETA, PARAMETERS, Coordinates, descend
 from spillover.estimation.terms import RATIOS, TERMS, Report
@@ -85,10 +86,8 @@ def gmm(
     """
     _check_choices("blocks", blocks, BLOCKS)
     _check_choices("intervals", intervals or (), TERMS + RATIOS)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}")
-    if beta is not None and not (math.isfinite(beta) and beta != 0):
-        raise ValueError(f"a fixed beta must be finite and not zero, not {beta}")
+    check_level(level)
+    check_beta(beta)
     problem = _Problem(response, outcome, projection, kernel, beta, channels)
     fixed = dict(problem.references.blocks)
     extra = as_columns(network_instruments, projection.rows, "the network instruments")

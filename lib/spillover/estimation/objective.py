@@ -66,10 +66,13 @@ class Objective:
     ) -> None:
         self.response, self.coordinates = response, coordinates
         self.instruments, self.entropy = instruments, entropy
-        loadings = instruments if entropy is None else np.hstack([instruments, entropy.loadings])
-        self._observed = outcome @ loadings
+        parts = [instruments] if entropy is None else [instruments, entropy.loadings]
+        loadings = np.empty((sum(part.shape[1] for part in parts), len(outcome)))
+        np.concatenate([part.T for part in parts], out=loadings)
+        self._observed = loadings @ outcome
         # The loadings are residualised already, so the model's effect need not be.
-        self._loadings = np.ascontiguousarray(loadings.T * root_weights)
+        loadings *= root_weights
+        self._predict = response.summed(loadings)
         self._solved: dict[Rates, tuple[Array, Array]] = {}
         self.visited: dict[bytes, Evaluation] = {}
 
@@ -80,11 +83,9 @@ class Objective:
         parameters, jacobian = self.coordinates.parameters(point)
         rates, beta = Rates(*parameters[:BETA].tolist()), parameters[BETA]
         if rates not in self._solved:
-            prediction = self.response.predict(rates)
+            prediction = self._predict(rates)
             self._solved[rates] = (
-                np.column_stack(
-                    [self._loadings @ prediction.sensitivities, self._loadings @ prediction.tau]
-                ),
+                np.column_stack([prediction.sensitivities, prediction.tau]),
                 np.append(prediction.border_sensitivities, prediction.border),
             )
         loaded, border = self._solved[rates]

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from spillover.estimation.estimate import JointTest, Term
 from spillover.estimation.hac import Covariance, robust_covariance, wald_test
 from spillover.estimation.kernels import Kernel
+from spillover.estimation.options import check_level
 from spillover.model.parameters import Array, Index
 
 # A column that keeps less than this share of its length is a combination of the others.
@@ -206,8 +207,7 @@ class Projection:
 
 def t_interval(estimate: float, variance: float, df: float, level: float = 0.95) -> Term:
     """Return an estimate with Student's interval; ``df`` may be infinite."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}")
+    check_level(level)
     estimate, error = float(estimate), float(np.sqrt(max(variance, 0.0)))
     half = float(special.stdtrit(df, (1 + level) / 2)) * error
     return Term(estimate, error, estimate - half, estimate + half)

@@ -13,7 +13,7 @@ from spillover.solvers import dynamics
 from spillover.solvers.averaging import node_averages
 from spillover.solvers.box_operator import BoxOperator
 from spillover.solvers.grid import Box, Grid
-from spillover.solvers.response import Channel, Prediction
+from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
 from spillover.solvers.sources import Source, probes, snapshots, varying_axes
 
 # A range shorter than the distance from the border to this many places cannot be seen.
@@ -241,3 +241,7 @@ class BoxResponse:
         rows = solved[:, self._cells]
         border = solved @ self._border if self._border.any() else np.full(5, np.nan)
         return Prediction(rows[0], rows[1:].T, float(border[0]), border[1:])
+
+    def summed(self, loadings: Array) -> Predictor:
+        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``."""
+        return summed_row_by_row(self.predict, loadings)

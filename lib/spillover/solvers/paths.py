@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import cycle
 from numbers import Real
 from typing import Any
 
@@ -25,8 +24,6 @@ MAX_STEPS = 50_000
 MAX_KEPT = 200_000_000
 # Positions simulated at once: three megabytes, whatever the number of paths.
 _BLOCK = 2**17
-# Points in one call of a source: on larger arrays, allocating its temporaries costs most.
-_CALL = 16_000
 # The paths of a run read the source at no fewer different times than this, if they can.
 _READINGS = 1024
 # More would only wait for the source, which one thread evaluates.
@@ -141,20 +138,18 @@ def feynman_kac(
     kept = np.empty(paths) if keep_values else None
     blocks = _simulate(theta, box, start, paths, size, steps, schedule, generator, antithetic)
     for times, positions in blocks:
-        values = np.zeros(positions.shape[2])
+        values, axes = np.zeros(positions.shape[2]), list(positions)
         if timed:
             for group, ages in enumerate(times[:, :steps]):
                 members = slice(group * size, (group + 1) * size)
-                means = np.empty(steps)
+                readings = np.empty((steps, len(values[members])))
                 for k, date in enumerate((t - ages).tolist()):
-                    reading = policy(*positions[:, k, members], date)
-                    values[members] += reading
-                    means[k] = reading.sum() / len(reading)
-                jumps.add(weight * size / paths * means)
+                    readings[k] = policy.on_scratch([axis[k, members] for axis in axes], date)
+                values[members] = readings.sum(axis=0)
+                jumps.add(weight * size / paths * readings.mean(axis=1))
         else:
-            rows = max(1, _CALL // len(values))
-            for k in range(0, steps, rows):
-                values += policy(*positions[:, k : min(k + rows, steps)]).sum(axis=0)
+            flat = [axis[:steps].ravel() for axis in axes]
+            values += policy.on_scratch(flat).reshape(steps, -1).sum(axis=0)
         values *= weight
         if inherited and left:
             values += left * inherited(*positions[:, -1])
@@ -189,7 +184,7 @@ def sample_paths(
 
     generator = np.random.default_rng(rng)
     blocks = _simulate(theta, box, start, paths, size, len(ages), schedule, generator, False)
-    return np.concatenate([positions.copy() for _, positions in blocks], axis=2)
+    return np.concatenate([positions for _, positions in blocks], axis=2)
 
 
 def _count(name: str, value: Any, least: int, most: int) -> int:
@@ -213,8 +208,7 @@ def _simulate(
 ) -> Iterable[tuple[Array, Array]]:
     """Return blocks of paths, in order: the times of their groups, and their positions.
 
-    Every seed is drawn here, in that order, so no result depends on the threads. A block's
-    memory is used again once the next one is asked for.
+    Every seed is drawn here, in that order, so no result depends on the threads.
     """
     if not isinstance(theta, Parameters) or not isinstance(box, Box):
         raise TypeError("theta must be a spillover.Parameters and box a spillover.Box")
@@ -233,21 +227,20 @@ def _simulate(
     block = size * max(1, _BLOCK // (size * steps))
 
     threads = min(numba.get_num_threads(), _MOST_THREADS) if paths > block else 1
-    buffers = np.empty((1 if threads == 1 else threads + 2, 3 * (steps + 1) * min(block, paths)))
 
     def jobs() -> Iterator[tuple[Array, Array, Any]]:
-        for first, buffer in zip(range(0, paths, block), cycle(buffers)):
+        for first in range(0, paths, block):
             last = min(first + block, paths)
             times = schedule(np.append(np.arange(first, last, size), last))
-            shape = (3, times.shape[1], last - first)
             seeds = generator.integers(2**64, size=len(times), dtype=np.uint64)
-            yield buffer[: math.prod(shape)].reshape(shape), times, seeds
+            yield np.empty((3, times.shape[1], last - first)), times, seeds
 
     def run(positions: Array, times: Array, seeds: Any) -> tuple[Array, Array]:
         walk(positions, point, bounds, speeds, r, times, seeds, size, antithetic)
         return times, positions
 
-    return (run(*job) for job in jobs()) if threads == 1 else _ahead(run, jobs(), threads)
+    # The calling thread, which evaluates the source, is one of the threads.
+    return (run(*job) for job in jobs()) if threads == 1 else _ahead(run, jobs(), threads - 1)
 
 
 def _ahead(run: Callable[..., Any], jobs: Iterable[tuple], threads: int) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """All that estimation sees of a solver."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from spillover.model.parameters import Array, Rates
@@ -49,6 +49,19 @@ class Prediction:
     border_sensitivities: Array
 
 
+Predictor = Callable[[Rates], Prediction]
+
+
+def summed_row_by_row(predict: Predictor, loadings: Array) -> Predictor:
+    """Return `Response.summed` for a solver that has no shorter way."""
+
+    def summed(rates: Rates) -> Prediction:
+        rows = predict(rates)
+        return replace(rows, tau=loadings @ rows.tau, sensitivities=loadings @ rows.sensitivities)
+
+    return summed
+
+
 class Response(Protocol):
     """A fixed policy, seen at the rows of a sample, as a function of the rates."""
 
@@ -77,3 +90,6 @@ class Response(Protocol):
 
     def predict(self, rates: Rates) -> Prediction:
         """Return tau with its derivatives, which are one-sided where a rate is zero."""
+
+    def summed(self, loadings: Array) -> Predictor:
+        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``."""

@@ -40,9 +40,11 @@ class Source:
         coordinates: Sequence[Array] = [np.asarray(c, dtype=float) for c in (x1, x2, alpha)]
         if not coordinates[0].shape == coordinates[1].shape == coordinates[2].shape:
             coordinates = np.broadcast_arrays(*coordinates)
-        shape = coordinates[0].shape
         # Flat copies: the function may index, mask or overwrite its arguments as it likes.
-        flat = [c.flatten() for c in coordinates]
+        return self.on_scratch([c.flatten() for c in coordinates], t).reshape(coordinates[0].shape)
+
+    def on_scratch(self, flat: Sequence[Array], t: float | None = None) -> Array:
+        """Evaluate on three vectors of coordinates, which the function may keep or overwrite."""
         time = self._time
         if time is None or (t is None and time.default is not time.empty):
             result = self.function(*flat)
@@ -63,7 +65,7 @@ class Source:
         if not np.isfinite(values).all():
             at = ", ".join(f"{c[np.argmin(np.isfinite(values))]:g}" for c in flat)
             raise ValueError(f"the {self.name} is not finite at (x1, x2, alpha) = ({at})")
-        return values.reshape(shape)
+        return values
 
     def on(self, points: Array, t: float | None = None) -> Array:
         """Evaluate at points whose three coordinates run along the first axis."""

@@ -1,12 +1,14 @@
 """A policy on a map of units, as the estimator sees it."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from spillover.model.parameters import Array, Index, Rates
-from spillover.solvers.response import Channel, Prediction
+from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
+from spillover.solvers.units_spectral import SpectralSolution
 
 Solution = Callable[[Rates, bool], dict[str, Array]]
 
@@ -53,3 +55,23 @@ class UnitsResponse:
             return Prediction(tau, slopes.T, np.nan, np.zeros(4))
         border = self.border_rows
         return Prediction(tau, slopes.T, float(tau[border].mean()), slopes[:, border].mean(axis=1))
+
+    def summed(self, loadings: Array) -> Predictor:
+        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``."""
+        if not isinstance(self.solution, SpectralSolution):
+            return summed_row_by_row(self.predict, loadings)
+        shape, border = self.solution.shape, np.zeros(len(self.cells))
+        border[self.border_rows] = 1 / max(len(self.border_rows), 1)
+        by_cell = np.empty((len(loadings) + 1, *shape))
+        for cells, rows in zip(by_cell, [*loadings, border], strict=True):
+            cells[:] = np.bincount(self.cells, rows, math.prod(shape)).reshape(shape)
+        solution = self.solution.summed(by_cell)
+
+        def predict(rates: Rates) -> Prediction:
+            sums = solution(check_rates(rates))
+            tau = sums["tau"]
+            slopes = np.column_stack([sums.get(name, 0 * tau) for name in Rates._fields])
+            at_border = float(tau[-1]) if len(self.border_rows) else np.nan
+            return Prediction(tau[:-1], slopes[:-1], at_border, slopes[-1])
+
+        return predict

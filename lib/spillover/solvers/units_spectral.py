@@ -1,5 +1,7 @@
 """Diffusion in space alone, where one small basis serves every value of the rates."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,8 @@ from spillover.solvers.units_schedule import Schedule
 
 POLE_RATIO = 30.0
 SOLVES_PER_POLE = 5
+# From this many units on, a compiled solve repays the time that it takes to compile.
+MANY_UNITS = 10_000
 
 
 class SpectralSolution:
@@ -37,10 +41,27 @@ class SpectralSolution:
         self._modes = bases.reshape(-1, len(areas))
         self._eigenvalues = np.maximum(eigenvalues.ravel(), 0)
         self._forcing = np.repeat(loadings[:, used], bases.shape[1], axis=1)
-        self._spells = schedule.spells
+        self._spells, self.shape = schedule.spells, (len(loadings), len(areas))
 
     def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
         """Return tau, and its derivatives by the name of the rate, each (periods, units)."""
+        weights = self._weights(rates, derivatives)
+        fields = np.vstack(list(weights.values())) @ self._modes
+        return dict(zip(weights, np.split(fields, len(weights)), strict=True))
+
+    def summed(self, loadings: Array) -> Callable[[Rates], dict[str, Array]]:
+        """Return the sums of tau and its derivatives under ``loadings``, (sums, periods, units).
+
+        Each mode is summed once, so a new value of the rates costs nothing that grows with the map.
+        """
+        modes = (loadings.reshape(-1, loadings.shape[-1]) @ self._modes.T).reshape(
+            len(loadings), -1
+        )
+        return lambda rates: {
+            name: modes @ weights.ravel() for name, weights in self._weights(rates, True).items()
+        }
+
+    def _weights(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
         decay = rates.kappa + rates.nu_s * self._eigenvalues
         level = self._forcing[0] / decay
         slope = -level / decay  # of the level, in the decay
@@ -55,8 +76,7 @@ class SpectralSolution:
         weights = {"tau": np.array(levels)}
         if derivatives:
             weights |= {"nu_s": np.array(slopes) * self._eigenvalues, "kappa": np.array(slopes)}
-        fields = np.vstack(list(weights.values())) @ self._modes
-        return dict(zip(weights, np.split(fields, len(weights)), strict=True))
+        return weights
 
 
 def _poles(laplacian: sparse.csr_array, extent: float) -> Array:
@@ -64,6 +84,15 @@ def _poles(laplacian: sparse.csr_array, extent: float) -> Array:
     slowest = 10 / extent**2
     fastest = max(laplacian.diagonal().max(), slowest)
     return np.geomspace(slowest, fastest, 2 + int(np.log(fastest / slowest) / np.log(POLE_RATIO)))
+
+
+def _solver(matrix: sparse.csr_array) -> Callable[[Array], Array]:
+    factors = factorise(matrix, "NATURAL")
+    if matrix.shape[0] < MANY_UNITS:
+        return factors.solve
+    from spillover.solvers import units_kernels
+
+    return units_kernels.solver(factors)
 
 
 def _krylov_bases(matrix: sparse.csr_array, starts: Array, shifts: Array) -> Array:
@@ -84,8 +113,8 @@ def _krylov_bases(matrix: sparse.csr_array, starts: Array, shifts: Array) -> Arr
     extend(1, bases[:, 0] @ matrix)
     size = 2
     for shift in shifts[::-1]:
-        factors = factorise(matrix + shift * identity, "NATURAL")
+        solve = _solver(matrix + shift * identity)
         for _ in range(SOLVES_PER_POLE):
-            extend(size, factors.solve(bases[:, size - 1].T).T)
+            extend(size, solve(bases[:, size - 1].T).T)
             size += 1
     return bases
