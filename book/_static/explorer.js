@@ -7,7 +7,7 @@ const Explorer = (() => {
 
   // An even number of columns puts the border midway between two, so a step can stay a step.
   const COLUMNS = 160;
-  const ROWS = 41;
+  const ROWS = 61;
   const EAST = COLUMNS / 2;
   const BAND = ROWS + 2;
   const MOST_CORRELATION = 0.9;
@@ -55,8 +55,12 @@ const Explorer = (() => {
         load[node] = source(column, row) * wide * tall;
         if (hasEast) link(node, ROWS, (nu_s * tall) / (X1[column + 1] - X1[column]));
         if (hasAbove) link(node, 1, (nu_n * wide) / (ALPHA[row + 1] - ALPHA[row]));
-        if (hasEast && hasAbove) link(node, ROWS + 1, lam / 4);
-        if (hasEast && row > 0) link(node, ROWS - 1, -lam / 4);
+        if (!hasEast || !hasAbove) continue;
+        // The cell is split into triangles along the diagonal that the sign of lam favours.
+        const tilt = Math.abs(lam) / 2;
+        if (lam > 0) link(node, ROWS + 1, tilt);
+        else link(node + 1, ROWS - 1, tilt);
+        for (const [start, offset] of [[0, 1], [ROWS, 1], [0, ROWS], [1, ROWS]]) link(node + start, offset, -tilt / 2);
       }
     }
     return solveBanded(band, load);

@@ -194,6 +194,8 @@ def difference(field, width):
         (100, 0.015, 0.25, 2.2),
         (400, 0.1, 0.05, -11.38),
         (10, 0.005, 1, 0.4),
+        (10, 0.1, 1, -1.8),
+        (400, 0.005, 1, 2.54),
     ],
 )
 def test_the_explorer_agrees_with_the_library(visit, nu_s, nu_n, kappa, lam):
@@ -201,9 +203,7 @@ def test_the_explorer_agrees_with_the_library(visit, nu_s, nu_n, kappa, lam):
     result = visit("book/explorer.html").evaluate("theta => Explorer.solve(theta)", theta)
     field = sp.steady_state(sp.Parameters(**theta), policy, BOX)
     expected = field.at(np.array(result["x1"])[:, None], 50, result["alpha"])
-    # At the shortest ranges and the strongest interaction, the explorer's small grid is at its
-    # worst, in the one spot where the border meets a wall.
-    tolerance = (0.015 if nu_s == 10 else 0.005) * expected.max()
+    tolerance = 0.005 * expected.max()
     assert np.abs(result["tau"] - expected).max() < tolerance
     assert result["profile"] == pytest.approx(
         np.trapezoid(expected, result["alpha"]), abs=tolerance
