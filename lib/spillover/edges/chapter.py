@@ -11,6 +11,7 @@ import pandas as pd
 
 from spillover.edges import tables
 from spillover.edges.style import use_style
+from spillover.edges.typeset import with_minus_signs
 
 # These say how a study runs, not what it finds.
 EXECUTION_PARAMETERS = frozenset({"workers", "scheduler", "checkpoints"})
@@ -33,7 +34,7 @@ def say(text: str) -> None:
 
     from IPython.display import Markdown, display
 
-    display(Markdown(cleandoc(text)))
+    display(Markdown(with_minus_signs(cleandoc(text))))
 
 
 class Chapter:

@@ -1,0 +1,47 @@
+"""Numbers and labels as the book prints them."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+SYMBOLS = {
+    "nu_s": "νₛ",
+    "nu_n": "νₙ",
+    "lam": "λ",
+    "kappa": "κ",
+    "beta": "β",
+    "alpha": "α",
+    "rho": "ρ",
+    "omega": "ω",
+    "theta": "ϑ",
+    "x1": "x₁",
+}
+_NAMES = re.compile(rf"\b({'|'.join(SYMBOLS)})\b")
+_WORDS = ["none", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"]
+
+
+def with_symbols(table: pd.DataFrame) -> pd.DataFrame:
+    """Return ``table`` with the notation's symbols in its labels, in place of names in code."""
+
+    def spelt(label: Any) -> Any:
+        if not isinstance(label, str):
+            return label
+        return with_minus_signs(_NAMES.sub(lambda name: SYMBOLS[name[0]], label))
+
+    return table.rename(index=spelt, columns=spelt).rename_axis(index=spelt, columns=spelt)
+
+
+def with_minus_signs(text: str) -> str:
+    """Turn each hyphen that starts a number into a minus sign, except between backticks."""
+    return re.sub(r"(`[^`]*`)|(?<![^\s(])-(?=\d)", lambda found: found[1] or "−", text)
+
+
+def in_words(count: int) -> str:
+    """Spell out a count of up to ten."""
+    return _WORDS[count] if 0 <= count < len(_WORDS) else f"{count:,}"
+
+
+def p_value(p: float) -> str:
+    """Print a p-value, never as zero, and as a dash if the test could not be run."""
+    return "–" if pd.isna(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
