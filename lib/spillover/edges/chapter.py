@@ -11,7 +11,7 @@ import pandas as pd
 
 from spillover.edges import tables
 from spillover.edges.style import use_style
-from spillover.edges.typeset import with_minus_signs
+from spillover.edges.typeset import in_symbols, with_minus_signs
 
 # These say how a study runs, not what it finds.
 EXECUTION_PARAMETERS = frozenset({"workers", "scheduler", "checkpoints"})
@@ -161,7 +161,7 @@ class Chapter:
         elif self.as_published:
             claims = tables.saved("claims")
             tables.compare(f"claim {key}", row, claims[claims["id"] == key], rtol=0, atol=0)
-        say(f"> **Claim.** {statement} **Verdict: {verdict}.**")
+        say(f"> **Claim.** {in_symbols(statement)} **Verdict: {verdict}.**")
 
 
 def _record(row: pd.DataFrame) -> None:

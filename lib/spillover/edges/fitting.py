@@ -52,7 +52,7 @@ def fit(
 ) -> Fit:
     r"""Fit the master equation to a cross-section or a panel by GMM.
 
-    .. math:: Y_{it} = \tau_{it}(\nu_s, \nu_n, \lambda, \kappa, \beta) + X_{it}'\gamma
+    .. math:: Y_{it} = \tau_{it}(\nu_s, \nu_n, \lambda, \kappa, \beta) + X_{it}^\top\gamma
         + \text{fixed effects} + \varepsilon_{it}
 
     With a ``domain`` or a ``position`` the equation is solved on a box; otherwise on the units

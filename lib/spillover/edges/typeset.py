@@ -9,6 +9,7 @@ SYMBOLS = {
     "nu_s": "νₛ",
     "nu_n": "νₙ",
     "lam": "λ",
+    "lambda": "λ",
     "kappa": "κ",
     "beta": "β",
     "alpha": "α",
@@ -21,13 +22,16 @@ _NAMES = re.compile(rf"\b({'|'.join(SYMBOLS)})\b")
 _WORDS = ["none", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"]
 
 
+def in_symbols(text: str) -> str:
+    """Return ``text`` with the notation's symbols in place of their names."""
+    return _NAMES.sub(lambda name: SYMBOLS[name[0]], text)
+
+
 def with_symbols(table: pd.DataFrame) -> pd.DataFrame:
     """Return ``table`` with the notation's symbols in its labels, in place of names in code."""
 
     def spelt(label: Any) -> Any:
-        if not isinstance(label, str):
-            return label
-        return with_minus_signs(_NAMES.sub(lambda name: SYMBOLS[name[0]], label))
+        return with_minus_signs(in_symbols(label)) if isinstance(label, str) else label
 
     return table.rename(index=spelt, columns=spelt).rename_axis(index=spelt, columns=spelt)
 
