@@ -67,7 +67,7 @@ def on_one_thread(function):
     threads = numba.get_num_threads()
     numba.set_num_threads(1)
     try:
-        return harness.warm(function, repeats=9)[0]
+        return function()
     finally:
         numba.set_num_threads(threads)
 
@@ -80,12 +80,12 @@ def measure():
     for label, source in (("a lasting policy", lasting), ("a policy phased in", phased_in)):
         exact = float(sp.evolve(THETA, source, BOX, [HORIZON])[0].at(*START))
         (mean, error), (peer_mean, peer_error) = ours(source), peer(source)
-        seconds, peer_seconds = harness.in_turns(
-            partial(ours, source), partial(peer, source), rounds=20
+        run = partial(ours, source)
+        seconds, single, peer_seconds = harness.in_turns(
+            run, partial(on_one_thread, run), partial(peer, source), rounds=20
         )
         if max(abs(mean - exact) / error, abs(peer_mean - exact) / peer_error) > 4:
             raise AssertionError(f"the solver gives {exact}; the paths {mean} and {peer_mean}")
-        single = on_one_thread(partial(ours, source))
         statement = f"import paths; paths.ours(paths.{source.__name__})"
         rows.append(
             {

@@ -111,7 +111,8 @@ def test_mass_is_conserved_whatever_the_rates(nu_s, nu_n, correlation, kappa):
 
 
 @pytest.mark.parametrize("shape", [(9, 1, 7), (9, 5, 7)])
-def test_every_solver_inverts_the_stencil(shape):
+def test_every_solver_inverts_the_stencil(shape, monkeypatch):
+    monkeypatch.setattr("spillover.solvers.box_operator.NODES_AT_ONCE", 2 * 9 * 7)
     operator, diffusion = BoxOperator(Grid(BOX, shape)), (100, 0.015, -2.0)
     load = np.random.default_rng(1).normal(size=(2, *shape))
     methods = [operator._by_bands, operator._by_iteration]

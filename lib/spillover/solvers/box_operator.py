@@ -12,7 +12,7 @@ strong interaction is several times more accurate than a central difference.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numba
 import numpy as np
@@ -30,6 +30,8 @@ Diffusion = tuple[float, float, float]
 BAND_LIMIT = 1_500_000
 # Up to this many nodes an axis, the cosine transform is faster as a matrix than as an FFT.
 DENSE_LIMIT = 200
+# Nodes iterated on at once, if a plane has no more.
+NODES_AT_ONCE = 30_000
 # Beyond this share of its bound, lam leaves the cosines a poor preconditioner.
 EXTREME_INTERACTION = 0.95
 
@@ -77,15 +79,30 @@ def _stencil(u: Array, c1: float, c2: float, ca: float, mixed: float, split: flo
     return out
 
 
-def conjugate_gradients(
-    system: LinearOperator, preconditioner: LinearOperator, load: Array
-) -> Array:
-    """Solve a system with the mixed term, given the solve without it."""
+def conjugate_gradients(apply: Solve, approximate: Solve, load: Array, scale: float) -> Array:
+    """Solve a system with the mixed term, given the solve without it; both take flat arrays.
+
+    The residual ends negligible beside ``scale``, the length of a typical load.
+    """
+    system, preconditioner = (
+        LinearOperator((load.size,) * 2, action, dtype=float) for action in (apply, approximate)
+    )
     # Starting from that solve gets the mass right, and no step changes it.
-    u, failed = cg(system, load, preconditioner @ load, rtol=1e-8, M=preconditioner, maxiter=5000)
+    start = preconditioner @ load.ravel()
+    u, failed = cg(
+        system, load.ravel(), start, rtol=0, atol=1e-8 * scale, M=preconditioner, maxiter=5000
+    )
     if failed:
         raise ArithmeticError("the solve with the mixed term did not converge")
-    return u
+    return u.reshape(load.shape)
+
+
+@lru_cache(32)
+def _cosines(count: int) -> tuple[Array, Array]:
+    """The cosine transform and its inverse, as matrices."""
+    if count == 1:
+        return np.ones((1, 1)), np.ones((1, 1))
+    return fft.dct(np.eye(count), 1, axis=0), fft.idct(np.eye(count), 1, axis=0)
 
 
 class BoxOperator:
@@ -133,41 +150,49 @@ class BoxOperator:
             return self._by_elimination(diffusion, shift)
         return self._by_iteration(diffusion, shift)
 
-    def _by_cosines(self, diffusion: Diffusion, shift: float) -> Solve:
+    def _by_cosines(self, diffusion: Diffusion, shift: float | Array) -> Solve:
         """Solve without the mixed term: every cosine is then an eigenvector."""
         decay = shift + diffusion[0] * self._space_modes + diffusion[1] * self._position_modes
         axes = [axis - 3 for axis in self.grid.active]
         if not axes:
             return lambda f: f / shift
-        if len(axes) == 3 and max(self.grid.shape) <= DENSE_LIMIT:
-            forward = [fft.dct(np.eye(n), 1, axis=0) for n in self.grid.shape]
-            backward = [fft.idct(np.eye(n), 1, axis=0) for n in self.grid.shape]
+        if len(axes) > 1 and max(self.grid.shape) <= DENSE_LIMIT:
+            forward, backward = zip(*map(_cosines, self.grid.shape), strict=True)
             return lambda f: along_axes(backward, along_axes(forward, f) / decay)
         return lambda f: fft.idctn(fft.dctn(f, 1, axes=axes) / decay, 1, axes=axes)
 
     def _by_iteration(self, diffusion: Diffusion, shift: float) -> Solve:
-        """Conjugate gradients, with the cosine solve as the preconditioner."""
-        shape, volumes = self.grid.shape, self.grid.volumes
-        approximate = self._by_cosines(diffusion, shift)
+        """Cosines along x2 leave one system for each (x1, alpha) plane, which is iterated on.
 
-        def forward(flat: Array) -> Array:
-            u = flat.reshape(shape)
-            return volumes * (self.apply(diffusion, u) + shift * u)
+        A few planes at a time fit in the processor's cache, and short waves converge sooner.
+        """
+        (n1, n2, na), shifts = self.grid.shape, shift + diffusion[0] * self._x2_modes
+        plane = BoxOperator(Grid(self.grid.box, (n1, 1, na)))
+        volumes, count = plane.grid.volumes, max(1, NODES_AT_ONCE // (n1 * na))
 
-        def backward(flat: Array) -> Array:
-            return approximate(flat.reshape(shape) / volumes)
+        def solve_planes(loads: Array, shifts: Array, scale: float) -> Array:
+            approximate = plane._by_cosines(diffusion, shifts)
 
-        system, preconditioner = (
-            LinearOperator((volumes.size,) * 2, action, dtype=float)
-            for action in (forward, backward)
-        )
+            def forward(flat: Array) -> Array:
+                u = flat.reshape(loads.shape)
+                return volumes * (plane.apply(diffusion, u) + shifts * u)
 
-        def solve(f: Array) -> Array:
-            loads = (volumes * f).reshape(-1, volumes.size)
-            solved = [conjugate_gradients(system, preconditioner, load) for load in loads]
-            return np.reshape(solved, f.shape)
+            def backward(flat: Array) -> Array:
+                return approximate(flat.reshape(loads.shape) / volumes)
 
-        return solve
+            return conjugate_gradients(forward, backward, loads, scale)
+
+        def solve_one(f: Array) -> Array:
+            modes = fft.dct(f, 1, axis=1) if n2 > 1 else f
+            loads = volumes * np.ascontiguousarray(modes.swapaxes(0, 1))[:, :, None]
+            scale = float(np.linalg.norm(loads)) * min(count / n2, 1) ** 0.5
+            for first in range(0, n2, count):
+                some = slice(first, first + count)
+                loads[some] = solve_planes(loads[some], shifts[some, None, None, None], scale)
+            u = loads[:, :, 0].swapaxes(0, 1)
+            return fft.idct(u, 1, axis=1) if n2 > 1 else u
+
+        return lambda f: np.reshape([solve_one(one) for one in f.reshape(-1, n1, n2, na)], f.shape)
 
     @cached_property
     def _bands(self) -> tuple[Index, Array]:

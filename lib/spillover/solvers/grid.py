@@ -153,6 +153,8 @@ class Grid:
 def along_axes(matrices: Sequence[Array], u: Array) -> Array:
     """Apply one matrix along each of the last three axes."""
     first, second, third = matrices
-    planes = second @ (u.reshape(-1, u.shape[-1]) @ third.T).reshape(*u.shape[:-1], -1)
+    planes = (u.reshape(-1, u.shape[-1]) @ third.T).reshape(*u.shape[:-1], -1)
+    # Many products of single numbers would be slow.
+    planes = second @ planes if second.size > 1 else second * planes
     solid = first @ planes.reshape(*u.shape[:-2], -1)
     return solid.reshape(*u.shape[:-3], len(first), len(second), len(third))

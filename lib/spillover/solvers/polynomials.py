@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg, special
-from scipy.sparse.linalg import LinearOperator
 
 from spillover.model.parameters import Array
 from spillover.solvers.box_operator import Diffusion, Solve, conjugate_gradients
@@ -116,14 +115,16 @@ class PolynomialOperator:
         """Return the function that solves ``(operator + shift) u = f``."""
         nu_s, nu_n, lam = diffusion
         decay = (shift + nu_s * self._space_modes + nu_n * self._position_modes).ravel()
-        system, preconditioner = (
-            LinearOperator((decay.size,) * 2, action, dtype=float)
-            for action in (lambda u: decay * u + lam * self._mixed(u), lambda f: f / decay)
-        )
+
+        def apply(modes: Array) -> Array:
+            return decay * modes + lam * self._mixed(modes)
 
         def solve(f: Array) -> Array:
             loads = along_axes(self._to_modes, f).reshape(-1, decay.size)
-            modes = [conjugate_gradients(system, preconditioner, load) for load in loads]
+            modes = [
+                conjugate_gradients(apply, lambda g: g / decay, load, float(np.linalg.norm(load)))
+                for load in loads
+            ]
             return along_axes(self._to_nodes, np.reshape(modes, f.shape))
 
         return solve
