@@ -36,6 +36,9 @@ FAULTS = {
         const markup = /.{0,30}(\$[^\d\s]|\\[a-z]{3,}|\*\*|\{[a-z:]+\}).{0,30}/g;
         return prose.textContent.match(markup) ?? [];
     }""",
+    # An uneven indent inside say() does this.
+    "prose shown as code": """() => [...document.querySelectorAll(".cell_output > .highlight-none")]
+        .map(block => block.textContent)""",
     "images broken": "() => [...document.images].filter(i => !i.naturalWidth).map(i => i.src)",
     "figures without alt text or caption": """() => [...document.querySelectorAll("article img")]
         .filter(i => !i.alt || i.alt.endsWith(".png") || !i.closest("figure")
@@ -128,6 +131,7 @@ def test_each_kind_of_fault_is_noticed(visit, address):
             add(String.raw`<span class="math">\(\nosuchcommand\)</span>`);
             await MathJax.typesetPromise();
             add(`<span class="math">x</span><p style="width: 900px">$x$</p><img src="data:,">`);
+            add(`<div class="cell_output"><div class="highlight-none">Some prose.</div></div>`);
         }"""
     )
     assert faults(page).keys() == FAULTS.keys()
