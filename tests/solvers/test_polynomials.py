@@ -53,6 +53,23 @@ def test_the_walls_and_corners_agree_with_scikit_fem(lam):
     assert np.abs(ours - expected).max() < 1e-3 * expected.max()
 
 
+@pytest.mark.parametrize("reach", [0.1, 0.3, 3])
+def test_a_thin_bend_at_a_wall_is_not_missed(reach):
+    theta = sp.Parameters(nu_s=0.25 * reach**2, nu_n=0.06, kappa=0.25)
+
+    def source(x1, x2, alpha):
+        return np.exp((x1 - 80) / 60) * np.cos(WAVE * (x2 - 10)) * np.cos(np.pi * alpha / 2)
+
+    inside = np.append(0, np.geomspace(1e-3, 10, 40))
+    decay = 0.25 + theta.nu_s * WAVE**2 + 0.06 * (np.pi / 2) ** 2
+    layer = np.sqrt(theta.nu_s / decay)
+    exact = np.exp(-inside / 60) - layer / 60 * np.exp(-inside / layer)
+    exact /= decay - theta.nu_s / 60**2
+    field = sp.steady_state(theta, source, BOX)
+    assert by_polynomials(field)
+    assert field.at(80 - inside, 10, 0) == pytest.approx(exact, rel=5e-4)
+
+
 def test_a_mode_evolves_as_its_ode_says():
     def mode(x1, x2, alpha):
         return np.cos(np.pi * (x1 + 20) / 50) * np.cos(WAVE * (x2 - 10)) * np.cos(np.pi * alpha / 2)

@@ -44,7 +44,7 @@ def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Fie
         solved = dynamics.steady(operator, theta.rates, patterns, _row(quantity) > 0)
         return solved[_row(quantity)] * (1.0 if quantity == "beta" else theta.beta)
 
-    return Field(solve_on_box(theta, box, policy.pattern, propagate), 0, math.inf)
+    return Field(solve_on_box(theta, box, policy.pattern, propagate, math.inf), 0, math.inf)
 
 
 def evolve(
@@ -90,7 +90,7 @@ def evolve(
             box,
             start.pattern,
             lambda operator, values, quantity: values * (quantity == "tau"),
-            spreads=False,
+            earliest=0,
         )
         fields[0.0] = Field(unmoved, 0, 0.0)
     return [fields[t] for t in times]
@@ -138,7 +138,7 @@ def _evolution(
         )
         return solved[_row(quantity)].reshape(-1, *operator.grid.shape)
 
-    return solve_on_box(theta, box, patterns, propagate)
+    return solve_on_box(theta, box, patterns, propagate, times[0])
 
 
 def _sample_in_time(policy: Source, box: Box, times: Array) -> tuple[Array, Array]:

@@ -28,6 +28,8 @@ class Box:
         Grid nodes along each axis, walls included, and at most 20 million in all.
         By default the solver refines until its error is below 0.1% of the field's maximum, and
         uses polynomials, which are far faster, for a smooth source that varies along all axes.
+        At ranges under a thousandth of the box's width, the error at a wall can be a few tenths
+        of a per cent.
         An axis along which nothing varies uses one node, whatever the shape says; any other
         needs at least 3.
     """

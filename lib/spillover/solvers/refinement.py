@@ -33,11 +33,16 @@ Propagate = Callable[[Operator, Array, str], Array]
 
 
 def solve_on_box(
-    theta: Parameters, box: Box, patterns: Patterns, propagate: Propagate, spreads: bool = True
+    theta: Parameters, box: Box, patterns: Patterns, propagate: Propagate, earliest: float
 ) -> Solution:
-    """Solve at once, or when a point is asked for if nothing spreads along an axis that varies."""
+    """Solve at once, or when a point is asked for if nothing spreads along an axis that varies.
+
+    ``earliest`` is the first of the times that ``propagate`` returns.
+    """
     varying = varying_axes(patterns, box)
-    diffuses = [spreads and nu > 0 for nu in (theta.nu_s, theta.nu_s, theta.nu_n)]
+    rates = np.array([theta.nu_s, theta.nu_s, theta.nu_n])
+    reaches = np.sqrt(rates * min(earliest, 1 / theta.kappa))
+    diffuses = (reaches > 0).tolist()
     frozen = [varies and not moves for varies, moves in zip(varying, diffuses, strict=True)]
     # Solves slow down as lam nears its bound.
     budget = MOST_DEFAULT_NODES / (4 if abs(theta.correlation) > EXTREME_INTERACTION else 1)
@@ -50,7 +55,7 @@ def solve_on_box(
         if (theta.lam != 0 or quantity == "lam") and (active[0] or active[2]):
             active[[0, 2]] = True
         if active.all() and not box.shape and not isinstance(like, Grid):
-            if smooth := _by_polynomials(box, patterns, propagate, quantity):
+            if smooth := _by_polynomials(box, patterns, propagate, quantity, reaches):
                 return smooth
             like = None
         first: Sequence[int] = [FIRST_NODES[active.sum()]] * 3
@@ -83,7 +88,7 @@ def solve_on_box(
 
 @one_blas_thread
 def _by_polynomials(
-    box: Box, patterns: Patterns, propagate: Propagate, quantity: str
+    box: Box, patterns: Patterns, propagate: Propagate, quantity: str, reaches: Array
 ) -> tuple[PolynomialGrid, Array] | None:
     """Solve with polynomials of rising degree, or return None if none is accurate enough."""
     # The source is checked wherever the first even grid would look, so no more goes unseen.
@@ -96,7 +101,9 @@ def _by_polynomials(
     for coarse, grid in pairwise(PolynomialGrid(box, count) for count in POLYNOMIAL_NODES):
         source = patterns(*grid.mesh())
         misfits = (_relative(grid.resample(source, axes) - true, true) for axes, true in seen)
-        if any(misfit > SOURCE_TOLERANCE for misfit in misfits):
+        # The field bends within a reach of each wall. Two degrees that both miss this would agree.
+        blind = (grid.widths * grid.rule.weights[0] > reaches).any()
+        if blind or any(misfit > SOURCE_TOLERANCE for misfit in misfits):
             before = None
             continue
         if before is None:
