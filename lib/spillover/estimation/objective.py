@@ -85,7 +85,7 @@ class Objective:
         if rates not in self._solved:
             prediction = self._predict(rates)
             self._solved[rates] = (
-                np.column_stack([prediction.sensitivities, prediction.tau]),
+                effect_slopes(prediction, 1.0),
                 np.append(prediction.border_sensitivities, prediction.border),
             )
         loaded, border = self._solved[rates]

@@ -99,11 +99,12 @@ def _by_polynomials(
     ]
     before = None
     for coarse, grid in pairwise(PolynomialGrid(box, count) for count in POLYNOMIAL_NODES):
+        # The field bends within a reach of each wall. Two degrees that both miss this would agree.
+        if (grid.widths * grid.rule.weights[0] > reaches).any():
+            continue
         source = patterns(*grid.mesh())
         misfits = (_relative(grid.resample(source, axes) - true, true) for axes, true in seen)
-        # The field bends within a reach of each wall. Two degrees that both miss this would agree.
-        blind = (grid.widths * grid.rule.weights[0] > reaches).any()
-        if blind or any(misfit > SOURCE_TOLERANCE for misfit in misfits):
+        if any(misfit > SOURCE_TOLERANCE for misfit in misfits):
             before = None
             continue
         if before is None:
