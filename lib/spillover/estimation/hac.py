@@ -9,7 +9,7 @@ from scipy import special
 
 from spillover.compiled import compiled
 from spillover.estimation.estimate import JointTest
-from spillover.estimation.kernels import Kernel, grouped_products, whitening
+from spillover.estimation.kernels import Kernel, grouped_products, grouping, whitening
 from spillover.estimation.projection import Projection
 from spillover.model.parameters import Array, Index
 
@@ -41,9 +41,10 @@ def _costly_factors(projection: Projection, kernel: Kernel) -> list[Index]:
     return factors or [np.zeros(projection.rows, np.intp)]
 
 
-def _loss(sums: Array, kernel: Kernel) -> tuple[Array, float]:
-    """Return what fitting takes from the HAC's expectation, and the trace lost within sites."""
-    return kernel.quadratic(sums), float(np.vdot(sums, sums))
+def _loss(sums: Array, kernel: Kernel) -> Array:
+    """Return what fitting takes from the HAC's expectation, and what it takes within sites."""
+    flat = sums.reshape(-1, sums.shape[-1])
+    return np.array([kernel.quadratic(sums), flat.T @ flat])
 
 
 @compiled(fastmath=True)
@@ -77,29 +78,28 @@ class _FittedMeans:
         self.kernel = kernel
         self.count = int(levels.max()) + 1
         totals = np.bincount(levels, projection.root_weights**2)
-        self.dummies = (projection.root_weights / np.sqrt(totals)[levels])[:, None]
+        dummies = (projection.root_weights / np.sqrt(totals)[levels])[:, None]
         # Periods meet nearly every site, and fill a table; region-periods meet few.
         self.dense = self.count * kernel.size <= max(3 * projection.rows, kernel.size)
         if self.dense:
-            self.cells = kernel.sites * self.count + levels
+            cells, count = kernel.sites * self.count + levels, kernel.size * self.count
         else:
             rank = np.argsort(kernel.order)[kernel.sites]
-            keys, self.cells = np.unique(rank * self.count + levels, return_inverse=True)
+            keys, cells = np.unique(rank * self.count + levels, return_inverse=True)
             self.offsets = np.searchsorted(keys, np.arange(kernel.size + 1) * self.count)
-            self.levels = keys % self.count
+            self.levels, count = keys % self.count, len(keys)
+        self.by_cell = grouping(cells, count, dummies)
 
-    def loss(self, white: Array) -> tuple[Array, float]:
+    def loss(self, white: Array) -> Array:
         """Return `_loss` for these dummies."""
-        kernel = self.kernel
+        kernel, sums = self.kernel, self.by_cell @ white
         if self.dense:
-            sums = grouped_products(self.cells, kernel.size * self.count, self.dummies, white)
             return _loss(sums.reshape(kernel.size, self.count, -1), kernel)
-        sums = grouped_products(self.cells, len(self.levels), self.dummies, white)[:, 0]
         upper = kernel.upper
         product = sums.T @ _half_product_within_levels(
             upper.indptr, upper.indices, upper.data, self.offsets, self.levels, sums
         )
-        return product + product.T, float(np.vdot(sums, sums))
+        return np.array([product + product.T, sums.T @ sums])
 
 
 _fitted_means: "WeakKeyDictionary[Projection, list[_FittedMeans]]" = WeakKeyDictionary()
@@ -107,9 +107,9 @@ _fitted_means: "WeakKeyDictionary[Projection, list[_FittedMeans]]" = WeakKeyDict
 
 def _expectation(
     white: Array, kernel: Kernel, projection: Projection, regressors: Array | None
-) -> tuple[Array, float]:
-    """Return the HAC's expectation under independent errors of unit variance, and its trace
-    were there no weight between sites."""
+) -> Array:
+    """Return the HAC's expectation under independent errors of unit variance, and what it would
+    be were there no weight between sites."""
     means = _fitted_means.get(projection)
     if means is None or means[0].kernel is not kernel:
         factors = _costly_factors(projection, kernel)
@@ -118,8 +118,8 @@ def _expectation(
     if len(means) > 1:
         # Exact if the factors cross in balance: they then share only the intercept.
         intercept = projection.root_weights / np.linalg.norm(projection.root_weights)
-        shared, within = _loss(kernel.collapse(white * intercept[:, None]), kernel)
-        losses += [(-shared, -within)] * (len(means) - 1)
+        shared = _loss(kernel.collapse(white * intercept[:, None]), kernel)
+        losses.append((1 - len(means)) * shared)
     sums = [np.empty((kernel.size, 0, white.shape[1]))]
     if projection.basis.size:
         sums.append(grouped_products(kernel.sites, kernel.size, projection.basis, white))
@@ -129,15 +129,14 @@ def _expectation(
         sums.append(whitening(columns.T @ columns)[0].T @ products)
     if len(sums) > 1:
         losses.append(_loss(np.concatenate(sums, axis=1), kernel))
-    rank = white.shape[1]
-    return np.eye(rank) - sum(lost for lost, _ in losses), rank - sum(own for _, own in losses)
+    return np.eye(white.shape[1]) - sum(losses)
 
 
 def _total_variance(white: Array, kernel: Kernel) -> float:
     """Return the summed variances of the HAC's entries, were the errors normal and observed."""
-    shares = grouped_products(kernel.sites, kernel.size, white, white)
     if white.shape[1] == 1:
-        return 2 * float(kernel.quadratic(shares, squared=True)[0, 0])
+        return 2 * float(kernel.quadratic(kernel.collapse(white**2), squared=True)[0, 0])
+    shares = grouped_products(kernel.sites, kernel.size, white, white)
     first, second = np.triu_indices(white.shape[1])
     entries = shares[:, first, second] * np.where(first == second, 1, math.sqrt(2))
     columns = np.column_stack([np.trace(shares, axis1=1, axis2=2), entries])
@@ -185,28 +184,54 @@ def robust_covariance(
     regressors : array of shape (rows, p), optional
         What was fitted besides the projection, residualised.
     """
-    rows = projection.rows
-    if not len(influence) == len(residuals) == len(kernel.sites) == rows:
-        raise ValueError(f"influence, residuals and kernel must all have {rows} rows")
-    influence = influence.reshape(rows, -1)
-    gram = influence.T @ influence
-    if not (np.isfinite(gram).all() and np.isfinite(residuals).all()):
-        raise ValueError("influence and residuals must be finite")
-    forward, back = whitening(gram)
-    white = np.dot(influence, forward)
-    rank = white.shape[1]
-    if rank == 0:
-        return Covariance(np.zeros_like(gram), math.inf)
+    return Sandwich(influence, residuals, kernel, projection, regressors).covariance()
 
-    expectation, within_sites = _expectation(white, kernel, projection, regressors)
-    roots, vectors = np.linalg.eigh(expectation)
-    seen, unseen = vectors[:, roots > 1e-8], vectors[:, roots <= 1e-8]
-    rescale = (seen / np.sqrt(roots[roots > 1e-8])) @ seen.T
-    matrix = rescale @ kernel.meat(white * residuals[:, None]) @ rescale
-    matrix += unseen @ unseen.T * (residuals @ residuals / rows)
-    df = (rank + 1) * within_sites / _total_variance(white, kernel)
-    matrix = back.T @ matrix @ back
-    return Covariance((matrix + matrix.T) / 2, max(float(df), 1.0))
+
+class Sandwich:
+    """`robust_covariance` for many combinations of the same columns, which share most work."""
+
+    def __init__(
+        self,
+        influence: Array,
+        residuals: Array,
+        kernel: Kernel,
+        projection: Projection,
+        regressors: Array | None = None,
+    ) -> None:
+        rows = projection.rows
+        if not len(influence) == len(residuals) == len(kernel.sites) == rows:
+            raise ValueError(f"influence, residuals and kernel must all have {rows} rows")
+        influence = influence.reshape(rows, -1)
+        gram = influence.T @ influence
+        if not (np.isfinite(gram).all() and np.isfinite(residuals).all()):
+            raise ValueError("influence and residuals must be finite")
+        forward, self._back = whitening(gram)
+        self._white, self._residuals, self._kernel = np.dot(influence, forward), residuals, kernel
+        if len(self._back):
+            self._expected = _expectation(self._white, kernel, projection, regressors)
+
+    def covariance(self, weights: Array | None = None) -> Covariance:
+        """Return the covariance for the columns ``influence @ weights``, or for the influence."""
+        white, back, turn = self._white, self._back, np.eye(len(self._back))
+        if weights is not None:
+            wanted = back @ weights.reshape(len(weights), -1)
+            forward, back = whitening(wanted.T @ wanted)
+            turn = wanted @ forward
+            white = np.dot(white, turn)
+        rank, columns = back.shape
+        if rank == 0:
+            return Covariance(np.zeros((columns, columns)), math.inf)
+
+        expectation, within_sites = turn.T @ self._expected @ turn
+        residuals, kernel = self._residuals, self._kernel
+        roots, vectors = np.linalg.eigh(expectation)
+        seen, unseen = vectors[:, roots > 1e-8], vectors[:, roots <= 1e-8]
+        rescale = (seen / np.sqrt(roots[roots > 1e-8])) @ seen.T
+        matrix = rescale @ kernel.meat(white * residuals[:, None]) @ rescale
+        matrix += unseen @ unseen.T * (residuals @ residuals / len(residuals))
+        df = (rank + 1) * np.trace(within_sites) / _total_variance(white, kernel)
+        matrix = back.T @ matrix @ back
+        return Covariance((matrix + matrix.T) / 2, max(float(df), 1.0))
 
 
 def wald_test(values: Array, covariance: Covariance) -> JointTest:

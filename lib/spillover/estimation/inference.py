@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from spillover.estimation.estimate import JointTest, Term
-from spillover.estimation.hac import Covariance, robust_covariance, wald_test
+from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, wald_test
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.objective import Evaluation, Objective
 from spillover.estimation.profile import End, Profile
@@ -69,7 +69,12 @@ class Inference:
         # The entropy moment has no slope at the truth, so it adds nothing to the curvature.
         self._linear = objective.instruments.shape[1]
         self._inverse = minima[0].inverse_curvature(self._linear)
-        self._influence = objective.instruments @ (self.best.slopes[: self._linear] @ self._inverse)
+        # On a ridge the coordinates' influences are nearly collinear, and an orthogonal set is not.
+        turn, self._weights = np.linalg.qr(self.best.slopes[: self._linear] @ self._inverse)
+        self._influence = objective.instruments @ turn
+        self._sandwich: Sandwich | None = None
+        if kernel is not None:
+            self._sandwich = Sandwich(self._influence, residuals, kernel, projection, regressors)
         self._calibrations: dict[str, tuple[float, float, float]] = {}
         self.ends: list[End] = []
         self.estimate = self.best
@@ -96,18 +101,16 @@ class Inference:
             return None
         return Profile(self.objective, name, centre, region, self.best.value, critical, spread)
 
-    def _robust(self, influence: Array) -> Covariance:
-        if self._kernel is None:
+    def _robust(self, weights: Array) -> Covariance:
+        if self._sandwich is None:
             df = self._projection.degrees_of_freedom() - self._regressors.shape[1]
-            columns = influence.reshape(len(influence), -1)
+            columns = self._influence @ weights.reshape(len(weights), -1)
             return Covariance(columns.T @ columns * (self._residuals @ self._residuals) / df, df)
-        return robust_covariance(
-            influence, self._residuals, self._kernel, self._projection, self._regressors
-        )
+        return self._sandwich.covariance(weights)
 
     def covariance(self) -> Array:
         """The sandwich covariance of (nu_s, nu_n, lam, kappa, beta[, local])."""
-        matrix = self._robust(self._influence).matrix * self._inflation
+        matrix = self._robust(self._weights).matrix * self._inflation
         return self.best.jacobian @ matrix @ self.best.jacobian.T
 
     def calibration(self, name: str) -> tuple[float, float, float]:
@@ -121,7 +124,7 @@ class Inference:
             explained = np.sum((self.best.slopes[: self._linear] @ self._inverse @ gradient) ** 2)
             if explained == 0 and name != "beta/kappa":
                 return (math.nan, *self.calibration("beta/kappa")[1:])
-            matrix, df = self._robust(self._influence @ gradient)
+            matrix, df = self._robust(self._weights @ gradient)
             ratio = max(matrix[0, 0] * self._inflation / explained, 1e-12) if explained else 1.0
             self._calibrations[name] = (
                 math.sqrt(ratio * gradient @ self._inverse @ gradient),

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index
 from spillover.solvers.network import as_network
+from spillover.solvers.units.products import product
 
 # Coefficients of u and u^3 in each radial kernel.
 SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.0)}
@@ -21,6 +22,7 @@ LEAST_SHARE = 0.5
 NEGLIGIBLE = 1e-11
 MAX_NEIGHBOURS = 150
 BANDWIDTH_PROBES = 500
+MANY_PAIRS = 1_000_000
 MAX_PAIRS = 200_000_000
 
 
@@ -33,13 +35,17 @@ def whitening(gram: Array) -> tuple[Array, Array]:
     return inverse_scale[:, None] * vectors / roots, (scale[:, None] * vectors * roots).T
 
 
+def grouping(groups: Index, count: int, left: Array) -> sparse.csc_array:
+    """Return the matrix that sums rows, times each column of ``left``, within ``count`` groups."""
+    rows, width = left.shape
+    places = np.add.outer(np.arange(width), groups * width).T
+    entries = left.ravel(), places.ravel(), np.arange(0, left.size + 1, width)
+    return sparse.csc_array(entries, shape=(count * width, rows))
+
+
 def grouped_products(groups: Index, count: int, left: Array, right: Array) -> Array:
     """Sum the outer product of each row of ``left`` and ``right`` within ``count`` groups."""
-    rows, width = left.shape
-    places = groups[:, None] * width + np.arange(width)
-    entries = left.ravel(), places.ravel(), np.arange(rows + 1) * width
-    summing = sparse.csc_array(entries, shape=(count * width, rows))
-    return (summing @ right).reshape(count, width, right.shape[1])
+    return (grouping(groups, count, left) @ right).reshape(count, left.shape[1], right.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +92,16 @@ class Kernel:
         weights = self.upper
         return sparse.csr_array((weights.data**2, weights.indices, weights.indptr), weights.shape)
 
+    @cached_property
+    def _by_site(self) -> sparse.csc_array:
+        return grouping(self.sites, self.size, np.ones((len(self.sites), 1)))
+
     def collapse(self, values: Array) -> Array:
         """Sum values of shape (rows, ...) by site."""
         values = np.asarray(values, dtype=float)
         if len(values) != len(self.sites):
             raise ValueError(f"the kernel has {len(self.sites)} rows, not {len(values)}")
-        columns = values.reshape(len(values), -1)
-        sums = grouped_products(self.sites, self.size, np.ones((len(values), 1)), columns)
+        sums = self._by_site @ values.reshape(len(values), -1)
         return sums.reshape(self.size, *values.shape[1:])
 
     def apply(self, values: Array, squared: bool = False) -> Array:
@@ -106,16 +115,22 @@ class Kernel:
     def quadratic(self, values: Array, squared: bool = False) -> Array:
         r"""Return :math:`\sum_{ij} K_{ij} V_i' V_j` for ``values`` of shape (sites, [m,] k)."""
         columns = values[self.order].reshape(self.size, -1)
-        half = (self._upper_squared if squared else self.upper) @ columns + columns / 2
-        product = columns.reshape(-1, values.shape[-1]).T @ half.reshape(-1, values.shape[-1])
-        return product + product.T
+        upper = self._upper_squared if squared else self.upper
+        # The compiled product saves seconds on a large map, and a network's solver has loaded it.
+        quick = self.unlinked is not None or self.pairs > MANY_PAIRS
+        above = product(upper, columns) if quick else upper @ columns
+        flat = columns.reshape(-1, values.shape[-1])
+        half = flat.T @ above.reshape(flat.shape)
+        return flat.T @ flat + half + half.T
 
     def meat(self, scores: Array) -> Array:
         """Return the covariance of the sum of scores of shape (rows, k), with no correction."""
-        sums = self.collapse(scores).reshape(self.size, -1)
+        return self._meat(self.collapse(scores).reshape(self.size, -1))
+
+    def _meat(self, sums: Array) -> Array:
         matrix = self.quadratic(sums)
         if self.unlinked is not None:
-            forward, back = whitening(self.unlinked.meat(scores))
+            forward, back = whitening(self.unlinked._meat(sums))
             shares, directions = np.linalg.eigh(forward.T @ matrix @ forward)
             root = back.T @ directions * np.sqrt(np.maximum(shares, LEAST_SHARE))
             return root @ root.T

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from spillover.estimation.estimate import JointTest, Term
-from spillover.estimation.hac import Covariance, robust_covariance, wald_test
+from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, wald_test
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.options import check_level
 from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
@@ -44,11 +45,16 @@ class Regression:
             influence, self.residuals, self.kernel, self.projection, self.regressors
         )
 
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        basis = self.regressors
+        return Sandwich(basis, self.residuals, self.kernel, self.projection, basis)
+
     def term(self, contrast: int | Array, level: float = 0.95) -> Term:
         """Return one coefficient, or the given combination of them, with its interval."""
         if not isinstance(contrast, np.ndarray):
             contrast = np.eye(len(self.coefficients))[contrast]
-        matrix, df = self.covariance(np.atleast_2d(contrast))
+        matrix, df = self._sandwich.covariance((self.influence @ contrast) @ self.regressors)
         return t_interval(float(contrast @ self.coefficients), matrix[0, 0], df, level)
 
     def test(self, indices: Sequence[int]) -> JointTest:

@@ -53,6 +53,8 @@ class Problem:
         local: bool,
     ) -> None:
         self.response, self.projection, self.kernel = response, projection, kernel
+        # A solver may offer a quicker form of itself, which learns as the two steps go.
+        self._searched: Response = getattr(response, "for_search", lambda: response)()
         raw = as_vector(outcome, projection.rows, "the outcome")
         self.outcome = projection.residualize(raw)
         self.rates = estimated_rates(response, channels)
@@ -74,7 +76,7 @@ class Problem:
     def fit_at(self, evaluation: Evaluation) -> tuple[Array, Array, Array]:
         """Return the effect, the residuals, and the effect's derivatives in what is estimated."""
         beta = evaluation.parameters[BETA]
-        prediction = self.response.predict(Rates(*evaluation.parameters[:BETA].tolist()))
+        prediction = self._searched.predict(Rates(*evaluation.parameters[:BETA].tolist()))
         fitted = beta * prediction.tau
         estimated = [PARAMETERS.index(name) for name in self.rates]
         if self.coordinates.timed:
@@ -104,7 +106,7 @@ class Problem:
 
     def _objective(self, instruments: Array, entropy: RelativeEntropy | None = None) -> Objective:
         return Objective(
-            self.response, self.coordinates, instruments, self.outcome, self.projection, entropy
+            self._searched, self.coordinates, instruments, self.outcome, self.projection, entropy
         )
 
     def minimise(self, objective: Objective, starts: list, tolerance: float) -> list[Minimum]:

@@ -28,25 +28,39 @@ NEAR = 1 / SLACK
 LEARNT = 5e-5  # the least share of a full solve that earns a new vector
 LARGEST = 160  # vectors for each pattern; with more, a small solve would be slow too
 MEMORY = 1e8  # the most numbers in all the bases, and in the sums over them
+SUMS = 40  # about as many as an objective has
 
 
-def reduced_sums(solution: KrylovSolution, loadings: Array) -> Callable[[Rates], dict[str, Array]]:
-    """Return the sums of tau and its derivatives under ``loadings``, (sums, periods, units)."""
-    operator = solution.operator
-    loadings = loadings.take(operator.order, axis=2)
-    patterns = sum(part.sources.shape[1] for part in solution.parts)
-    numbers = max(patterns, 1) * max(loadings.shape[2], loadings[..., 0].size)
-    room = int(np.clip(MEMORY // numbers, 1, LARGEST))
-    rough = lru_cache(16)(partial(Resolvent, operator, shift=1.0))
-    bases = [ReducedBasis(solution, part, loadings, room, rough) for part in solution.parts]
-    names = ["tau", *operator.whole, "kappa"]
+class ReducedSolution:
+    """A `KrylovSolution` that learns from the rates it is asked for, and is less exact."""
+
+    def __init__(self, solution: KrylovSolution) -> None:
+        self.shape, self._order = solution.shape, solution.operator.order
+        self._names = ["tau", *solution.operator.whole, "kappa"]
+        patterns = sum(part.sources.shape[1] for part in solution.parts)
+        numbers = max(patterns, 1) * max(self.shape[1], SUMS * self.shape[0])
+        room = int(np.clip(MEMORY // numbers, 1, LARGEST))
+        rough = lru_cache(16)(partial(Resolvent, solution.operator, shift=1.0))
+        self._bases = [ReducedBasis(solution, part, room, rough) for part in solution.parts]
 
     @one_blas_thread
-    def sums(rates: Rates) -> dict[str, Array]:
-        zeros = np.zeros((len(names), len(loadings)))
-        return dict(zip(names, sum((basis.sums(rates) for basis in bases), zeros), strict=True))
+    def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
+        """Return tau, and its derivatives whether or not they are asked for."""
+        zeros = np.zeros((len(self._names), *self.shape))
+        fields = sum((basis.fields(rates) for basis in self._bases), zeros)
+        return dict(zip(self._names, fields.take(np.argsort(self._order), axis=2), strict=True))
 
-    return sums
+    def summed(self, loadings: Array) -> Callable[[Rates], dict[str, Array]]:
+        """Return the sums of those fields under ``loadings``, (sums, periods, units)."""
+        loadings = loadings.take(self._order, axis=2)
+
+        @one_blas_thread
+        def sums(rates: Rates) -> dict[str, Array]:
+            zeros = np.zeros((len(self._names), len(loadings)))
+            total = sum((basis.sums(rates, loadings) for basis in self._bases), zeros)
+            return dict(zip(self._names, total, strict=True))
+
+        return sums
 
 
 class ByPattern:
@@ -73,36 +87,60 @@ class ReducedBasis:
         self,
         solution: KrylovSolution,
         part: Part,
-        loadings: Array,
         room: int,
         rough: Callable[[Rates], Resolvent],
     ) -> None:
         self._operator, self._part = solution.operator, part
-        self._loadings, self._rough, self._areas = loadings, rough, solution.areas
-        (count, patterns), (sums, periods, _) = part.sources.shape, loadings.shape
+        self._rough, self._areas = rough, solution.areas
+        (count, patterns), periods = part.sources.shape, len(part.loadings)
         self._vectors = np.zeros((room, patterns, count))
         self._laplacians = np.zeros((len(self._operator.whole), patterns, room, room))
-        self._summed = np.zeros((periods, room * patterns, sums))
         self._fastest = {name: m.diagonal().max() for name, m in self._operator.whole.items()}
         # The residual is looked at in its total over time, and in a total with erratic signs.
         self._probes = np.array([np.ones(periods), np.cos(np.arange(periods) ** 2)])
         self._terms = 0
+        self._loadings: Array | None = None
         self._forget()
 
-    def sums(self, rates: Rates) -> Array:
-        """Return the sums of tau and of each derivative, (fields, sums)."""
+    def fields(self, rates: Rates) -> Array:
+        """Return tau and each derivative, (fields, periods, units)."""
+        if (small := self._accepted(rates)) is None:
+            return self._in_full(rates)
+        return np.tensordot(small, self._vectors[: self._size], 2)
+
+    def sums(self, rates: Rates, loadings: Array) -> Array:
+        """Return the sums of those fields under ``loadings``, (fields, sums)."""
+        if (small := self._accepted(rates)) is None:
+            return np.tensordot(self._in_full(rates), loadings, ((1, 2), (1, 2)))
+        flat = small.reshape(*small.shape[:2], -1).swapaxes(0, 1)
+        return (flat @ self._summed(loadings)).sum(axis=0)
+
+    def _summed(self, loadings: Array) -> Array:
+        """Return the vectors' sums in each period, (periods, vectors and patterns, sums)."""
+        sums, periods, count = loadings.shape
+        if loadings is not self._loadings:
+            self._loadings, self._table = loadings, np.empty((periods, 0, sums))
+        new = self._vectors[: self._size].reshape(-1, count)[self._table.shape[1] :]
+        if len(new):
+            more = (loadings.reshape(-1, count) @ new.T).reshape(sums, periods, -1)
+            self._table = np.concatenate([self._table, more.transpose(1, 2, 0)], axis=1)
+        return self._table
+
+    def _accepted(self, rates: Rates) -> Array | None:
+        """Return the answer in the basis, if it is accurate."""
         if self._size > 1:
             # A projected directed network can be unstable, and then the full solve decides.
             with suppress(ValueError), np.errstate(all="ignore"):
                 projected = self._projected(rates)
                 fields = self._solve(rates, *projected)
                 if np.isfinite(fields).all() and self._is_accurate(rates, fields, *projected):
-                    flat = fields.reshape(*fields.shape[:2], -1).swapaxes(0, 1)
-                    return (flat @ self._summed[:, : flat.shape[2]]).sum(axis=0)
+                    return fields
+        return None
+
+    def _in_full(self, rates: Rates) -> Array:
         expansion = self._part.solve(self._operator, rates, True)
         self._learn(expansion)
-        fields = expansion.fields(True)
-        return fields.reshape(len(fields), -1) @ self._loadings.reshape(len(self._loadings), -1).T
+        return expansion.fields(True)
 
     def _projected(self, rates: Rates) -> tuple[Array, Array]:
         """Return the small Laplacians, and their sum under the rates."""
@@ -125,32 +163,37 @@ class ReducedBasis:
 
     def _is_accurate(self, rates: Rates, fields: Array, *projected: Array) -> bool:
         checked = np.reshape(self._checked, (-1, 4))
-        if (np.abs(checked - rates) <= NEAR * checked).all(axis=1).any():
+        # A rate matters beside the decay, so even its step from zero can be a small one.
+        decay = rates.kappa + self._part.shift(rates.kappa) / SHIFT
+        scales = Rates(0.0, 0.0, 0.0, decay)._replace(
+            **{name: getattr(rates, name) + decay / top for name, top in self._fastest.items()}
+        )
+        if (np.abs(checked - rates) <= NEAR * np.array(scales)).all(axis=1).any():
             return True
-        errors = self._errors(rates, fields, *projected)
+        errors = self._errors(rates, decay, fields, *projected)
         accurate = bool(errors[0] <= ACCEPTED and (errors[1:] <= SLACK * ACCEPTED).all())
         if accurate:
             self._checked.append(rates)
         return accurate
 
-    def _errors(self, rates: Rates, fields: Array, laplacians: Array, spread: Array) -> Array:
+    def _errors(
+        self, rates: Rates, decay: float, fields: Array, laplacians: Array, spread: Array
+    ) -> Array:
         """Turn residuals into the relative errors of tau and of the channels' derivatives."""
         small = np.einsum("kt,ftrp->fkpr", self._probes, fields[:-1])[..., None]
         flows = spread @ small
         flows[1:] += laplacians[:, None] @ small[0]
         both = np.array([small, flows])[..., 0].swapaxes(-1, -2).reshape(-1, fields[0, 0].size)
         lifted = both @ self._vectors[: self._size].reshape(both.shape[1], -1)
-        values, projected = (np.ascontiguousarray(half.T) for half in np.split(lifted, 2))
+        values, projected = np.ascontiguousarray(lifted.reshape(2, -1, len(self._areas)).mT)
         residuals, probes = -projected, len(self._probes)
         for k, (name, laplacian) in enumerate(self._operator.whole.items(), start=1):
             flow = product(laplacian, values)
             residuals += getattr(rates, name) * flow
             residuals[:, k * probes : (k + 1) * probes] += flow[:, :probes]
-        decay = rates.kappa + self._part.shift(rates.kappa) / SHIFT
         errors = self._rough(self._rounded(rates, decay))(residuals, 1) / decay
-        errors, sizes = (
-            np.sqrt((x**2).sum(axis=0).reshape(-1, probes).sum(axis=1)) for x in (errors, values)
-        )
+        squares = [np.einsum("ij,ij->j", x, x) for x in (errors, values)]
+        errors, sizes = np.sqrt(np.reshape(squares, (2, -1, probes)).sum(axis=2))
         return np.where(errors == 0, 0, errors / sizes)
 
     def _rounded(self, rates: Rates, decay: float) -> Rates:
@@ -164,6 +207,7 @@ class ReducedBasis:
     def _forget(self) -> None:
         self._size = 0
         self._checked: list[Rates] = []
+        self._loadings = None
         sources = self._part.sources
         self._extend((sources / np.sqrt(self._areas @ sources**2)).T[None])
 
@@ -178,12 +222,12 @@ class ReducedBasis:
 
     def _lacking(self, expansion: Expansion) -> Array:
         """Return a solve's leading directions outside the basis, (new, patterns, units)."""
-        weights = np.linalg.norm(expansion.weights, axis=0)
-        slopes = np.linalg.norm(expansion.slopes, axis=0)
-        weights = np.maximum(weights / np.linalg.norm(weights), slopes / np.linalg.norm(slopes))
-        seen = np.multiply(
-            expansion.vectors.transpose(3, 0, 1, 2), weights.T[..., None, None], order="C"
-        )
+        weights = np.vstack([w / np.linalg.norm(w) for w in (expansion.weights, expansion.slopes)])
+        # A pattern's course over the periods has fewer dimensions than its expansion has terms.
+        _, sizes, turns = np.linalg.svd(weights.transpose(2, 0, 1), full_matrices=False)
+        mixes = (sizes[..., None] * turns)[:, : (sizes > LEARNT).sum(axis=1).max()]
+        terms = np.ascontiguousarray(expansion.vectors.transpose(3, 0, 1, 2))
+        seen = mixes @ terms.reshape(*terms.shape[:2], -1)
 
         def outside(stack: Array) -> Array:
             # In place and by pattern: on a large map, fresh memory costs more than the products.
@@ -220,6 +264,3 @@ class ReducedBasis:
             if name != "nu_s":  # which is symmetric
                 left = against_basis(product(self._operator.transposed[name], weighted))
             small[:, :size, old:size], small[:, old:size, :size] = right, left.mT
-        sums = self._loadings.reshape(-1, count) @ new.reshape(-1, count).T
-        sums = sums.reshape(*self._loadings.shape[:2], -1)
-        self._summed[:, old * patterns : size * patterns] = sums.transpose(1, 2, 0)

@@ -88,7 +88,7 @@ class Resolvent:
     def _near_solve(self, right: Array) -> Array:
         if right.shape[1] <= NARROW:
             return np.ascontiguousarray(self._factors.solve(right, "T"))
-        solution = right.copy()
+        solution = padded(right)
         for triangle in self._triangles:
             triangle.solve(solution)
         return solution

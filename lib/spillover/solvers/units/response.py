@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spillover.model.parameters import Array, Index, Rates
 from spillover.solvers.response import Channel, Prediction, Predictor
 from spillover.solvers.units.krylov import KrylovSolution
-from spillover.solvers.units.reduced import reduced_sums
+from spillover.solvers.units.reduced import ReducedSolution
 from spillover.solvers.units.spectral import SpectralSolution
 
 
@@ -32,7 +32,7 @@ class UnitsResponse:
     in the network.
     """
 
-    solution: SpectralSolution | KrylovSolution
+    solution: SpectralSolution | KrylovSolution | ReducedSolution
     cells: Index
     border_rows: Index
     source: Array
@@ -57,6 +57,17 @@ class UnitsResponse:
         border = self.border_rows
         return Prediction(tau, slopes.T, float(tau[border].mean()), slopes[:, border].mean(axis=1))
 
+    def for_search(self) -> "UnitsResponse":
+        """Return a copy all of whose answers are as quick, and as exact, as those of `summed`.
+
+        What it learns from one set of loadings serves the next.
+        """
+        return replace(self, solution=self._searching())
+
+    def _searching(self) -> SpectralSolution | ReducedSolution:
+        solution = self.solution
+        return ReducedSolution(solution) if isinstance(solution, KrylovSolution) else solution
+
     def summed(self, loadings: Array) -> Predictor:
         """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``.
 
@@ -68,10 +79,7 @@ class UnitsResponse:
         by_cell = np.empty((len(loadings) + 1, *shape))
         for cells, rows in zip(by_cell, [*loadings, border], strict=True):
             cells[:] = np.bincount(self.cells, rows, math.prod(shape)).reshape(shape)
-        if isinstance(self.solution, SpectralSolution):
-            solution = self.solution.summed(by_cell)
-        else:
-            solution = reduced_sums(self.solution, by_cell)
+        solution = self._searching().summed(by_cell)
 
         def predict(rates: Rates) -> Prediction:
             sums = solution(check_rates(rates))
