@@ -26,13 +26,17 @@ def random_links(count: int, rng: np.random.Generator) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=(count, count))
 
 
-def simulate(count: int, linked: bool) -> fits.Call:
-    """Scattered units at a fixed density; two states in five adopt, each in a random period."""
+def simulate(count: int, linked: bool, dates: np.ndarray | None = None) -> fits.Call:
+    """Scattered units at a fixed density; two states in five adopt, each in a random period.
+
+    With ``dates``, the periods are drawn from those.
+    """
     rng = np.random.default_rng(0)
     points = rng.uniform(0, SPACING * np.sqrt(count), (count, 2))
     states, state = np.unique(points // STATE, axis=0, return_inverse=True)
     adopts = rng.permutation(len(states)) < 0.4 * len(states)
-    start = np.where(adopts, rng.integers(4, PERIODS - 2, len(states)), PERIODS)[state]
+    dates = np.arange(4, PERIODS - 2) if dates is None else dates
+    start = np.where(adopts, rng.choice(dates, len(states)), PERIODS)[state]
     treated = np.arange(PERIODS)[:, None] >= start
     network = random_links(count, rng) if linked else None
     rates = RATES._replace(nu_n=NU_N) if linked else RATES
@@ -69,13 +73,14 @@ def describe(count: int, linked: bool) -> str:
     return f"{count:,} units by {PERIODS} periods" + (", with a network" if linked else "")
 
 
-def adoption_dates(panel: pd.DataFrame) -> int:
-    return panel[panel["treated"] == 1].groupby("unit")["period"].min().nunique()
+def adoption_dates(panel: pd.DataFrame) -> np.ndarray:
+    return np.unique(panel[panel["treated"] == 1].groupby("unit")["period"].min())
 
 
 def cases(count: int, linked: bool) -> list[dict]:
-    """Time a panel beside the peer, and one of ten times the units."""
+    """Time a panel beside the peer, and two of ten times the units."""
     small, large = simulate(count, linked), simulate(10 * count, linked)
+    dates = adoption_dates(small["data"])
     seconds, peer_seconds = harness.in_turns(
         partial(fits.run, small), partial(peer, small["data"]), rounds=2
     )
@@ -95,10 +100,15 @@ def cases(count: int, linked: bool) -> list[dict]:
         "case": f"Panel of {describe(10 * count, linked)}",
         **fits.warm(large, small)._asdict(),
         "baseline": usual["case"],
-        "note": f"This map has {adoption_dates(large['data'])} adoption dates and the small one "
-        f"{adoption_dates(small['data'])}; each adds to the work.",
+        "note": f"This map has {len(adoption_dates(large['data']))} adoption dates and the small "
+        f"one {len(dates)}; each adds to the work.",
     }
-    return [usual, grown]
+    alike = {
+        "case": f"{grown['case']}, on the small panel's adoption dates",
+        **fits.warm(simulate(10 * count, linked, dates), small)._asdict(),
+        "baseline": usual["case"],
+    }
+    return [usual, grown, alike]
 
 
 def measure(count: int = UNITS) -> list[dict]:

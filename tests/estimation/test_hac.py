@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
-from spillover.estimation.hac import Covariance, robust_covariance, wald_test
+from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, wald_test
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
 from spillover.estimation.projection import Projection
 from spillover.estimation.regression import regress
@@ -103,3 +103,29 @@ def test_a_variance_that_clusters_cannot_show_is_not_reported_as_zero():
     matrix, df = fit.covariance()
     assert matrix[0, 0] == pytest.approx(fit.residuals.var() * (1 / 20 + 1 / 20))
     assert df == 1
+
+
+@pytest.mark.parametrize("linked", [False, True])
+@pytest.mark.parametrize("columns", [1, 2, 5])
+def test_a_combination_is_corrected_as_if_it_were_the_only_influence(linked, columns):
+    rng, rows = np.random.default_rng(7), len(UNIT)
+    network = sparse.random_array((UNITS, UNITS), density=0.05, rng=rng) if linked else None
+    kernel = spatial_kernel(rng.random((UNITS, 2)), 0.4, sites=UNIT, network=network)
+    projection = Projection(rows, rng.normal(size=rows), (UNIT, PERIOD))
+    x = projection.residualize(rng.normal(size=(rows, 3)) * [1e-4, 1, 1e4])
+    rest = projection.residualize(rng.normal(size=rows)), kernel, projection, x
+    weights = rng.normal(size=(3, columns)) / [[1e-4], [1], [1e4]]
+    shared, alone = Sandwich(x, *rest).covariance(weights), robust_covariance(x @ weights, *rest)
+    np.testing.assert_allclose(shared.matrix, alone.matrix, rtol=1e-8)
+    assert shared.df == pytest.approx(alone.df)
+    assert not Sandwich(x, *rest).covariance(0 * weights).matrix.any()
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_the_kernels_quadratic_form_is_that_of_its_dense_matrix(linked):
+    rng = np.random.default_rng(8)
+    network = sparse.random_array((UNITS, UNITS), density=0.05, rng=rng) if linked else None
+    kernel = spatial_kernel(rng.random((UNITS, 2)), 0.4, network=network)
+    values, dense = rng.normal(size=(UNITS, 7, 3)), kernel.apply(np.eye(UNITS))
+    expected = np.einsum("ij,imk,jml->kl", dense, values, values)
+    np.testing.assert_allclose(kernel.quadratic(values), expected)

@@ -105,7 +105,7 @@ def gmm(
     if "nu_s" in problem.rates and (intervals is None or {"range", "nu_s"} & set(intervals)):
         minima = problem.with_longest_range(objective, minima)
 
-    _, residuals, slopes = problem.fit_at(minima[0].evaluation)
+    fitted, residuals, slopes = problem.fit_at(minima[0].evaluation)
     regressors = projection.residualize(slopes)
     inference = Inference(
         objective, minima, residuals, regressors, projection, kernel, inflation, level
@@ -113,9 +113,8 @@ def gmm(
     if correct_skew:
         inference.correct_skew()
     best = inference.estimate
-    rates, local_part = Rates(*best.parameters[:BETA].tolist()), best.parameters[LOCAL:].sum()
-    # The checks want the derivatives here next, and the solver keeps them.
-    fitted = best.parameters[BETA] * response.predict(rates).tau + local_part * response.source
+    if best is not minima[0].evaluation:
+        fitted = problem.fit_at(best)[0]
     found = found_terms(inference, intervals)
     report = Report(found, problem.coordinates, best.point, response.extent, response.source)
     traced = profile and "nu_s" in problem.rates
@@ -123,7 +122,7 @@ def gmm(
     return Estimate(
         terms=report.terms,
         ratios=report.ratios,
-        rates=rates,
+        rates=Rates(*best.parameters[:BETA].tolist()),
         beta=float(best.parameters[BETA]),
         covariance=inference.covariance(),
         df=inference.calibration("beta/kappa")[1],
@@ -137,7 +136,7 @@ def gmm(
         fitted=fitted,
         residuals=projection.residuals(np.ravel(outcome) - fitted),
         warnings=tuple(report.warnings),
-        local=float(local_part),
+        local=float(best.parameters[LOCAL]) if local else 0.0,
         max_range=problem.coordinates.max_range,
         max_range_binds=report.max_range_binds,
     )

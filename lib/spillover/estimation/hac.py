@@ -211,7 +211,7 @@ class Sandwich:
             self._expected = _expectation(self._white, kernel, projection, regressors)
 
     def covariance(self, weights: Array | None = None) -> Covariance:
-        """Return the covariance for the columns ``influence @ weights``, or for the influence."""
+        """Return the covariance for the columns ``influence @ weights``; by default, for all."""
         white, back, turn = self._white, self._back, np.eye(len(self._back))
         if weights is not None:
             wanted = back @ weights.reshape(len(weights), -1)

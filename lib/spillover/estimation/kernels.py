@@ -38,8 +38,8 @@ def whitening(gram: Array) -> tuple[Array, Array]:
 def grouping(groups: Index, count: int, left: Array) -> sparse.csc_array:
     """Return the matrix that sums rows, times each column of ``left``, within ``count`` groups."""
     rows, width = left.shape
-    places = np.add.outer(np.arange(width), groups * width).T
-    entries = left.ravel(), places.ravel(), np.arange(0, left.size + 1, width)
+    places = groups[:, None] * width + np.arange(width)
+    entries = left.ravel(), places.ravel(), np.arange(rows + 1) * width
     return sparse.csc_array(entries, shape=(count * width, rows))
 
 

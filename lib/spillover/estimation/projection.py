@@ -55,7 +55,7 @@ def independent_columns(columns: Array, lengths: Array) -> tuple[Array, list[int
 
 class _Absorber:
     """Removes fixed effects exactly: the largest factor by its means, the rest by their
-    Schur complement."""
+    Schur complement. It overwrites the columns that it is given."""
 
     def __init__(self, effects: Sequence[Index], root_weights: Array) -> None:
         factors = sorted(effects, key=lambda codes: -codes.max())
@@ -85,7 +85,8 @@ class _Absorber:
             first, rest = sums[: self.split], sums[self.split :]
             rest[:] = self._solve(rest - self.cross_transposed @ first, columns)
             first -= self.cross @ rest
-        return columns - self.dummies @ sums
+        columns -= self.dummies @ sums
+        return columns
 
     def _solve(self, right: Array, columns: Array) -> Array:
         if self.others <= DIRECT_LEVELS:

@@ -28,7 +28,7 @@ from spillover.estimation.search import (
     estimated_rates,
 )
 from spillover.model.parameters import Array, Rates
-from spillover.solvers.response import Response
+from spillover.solvers.response import Learning, Response
 
 # Searches stop when a step promises less than this on the chi-squared scale.
 ROUGH, FINE = 0.02, 0.001
@@ -52,9 +52,9 @@ class Problem:
         max_range: float | None,
         local: bool,
     ) -> None:
-        self.response, self.projection, self.kernel = response, projection, kernel
-        # A solver may offer a quicker form of itself, which learns as the two steps go.
-        self._searched: Response = getattr(response, "for_search", lambda: response)()
+        # A solver that learns as it goes can carry that from the first step to the second.
+        self.response = response.for_search() if isinstance(response, Learning) else response
+        self.projection, self.kernel = projection, kernel
         raw = as_vector(outcome, projection.rows, "the outcome")
         self.outcome = projection.residualize(raw)
         self.rates = estimated_rates(response, channels)
@@ -76,7 +76,7 @@ class Problem:
     def fit_at(self, evaluation: Evaluation) -> tuple[Array, Array, Array]:
         """Return the effect, the residuals, and the effect's derivatives in what is estimated."""
         beta = evaluation.parameters[BETA]
-        prediction = self._searched.predict(Rates(*evaluation.parameters[:BETA].tolist()))
+        prediction = self.response.predict(Rates(*evaluation.parameters[:BETA].tolist()))
         fitted = beta * prediction.tau
         estimated = [PARAMETERS.index(name) for name in self.rates]
         if self.coordinates.timed:
@@ -106,7 +106,7 @@ class Problem:
 
     def _objective(self, instruments: Array, entropy: RelativeEntropy | None = None) -> Objective:
         return Objective(
-            self._searched, self.coordinates, instruments, self.outcome, self.projection, entropy
+            self.response, self.coordinates, instruments, self.outcome, self.projection, entropy
         )
 
     def minimise(self, objective: Objective, starts: list, tolerance: float) -> list[Minimum]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from spillover.model.parameters import Array, Rates
 
@@ -97,3 +97,11 @@ class Response(Protocol):
         This is for a search. It may learn from the rates that it is asked for, so its answers
         agree with `predict`, and with one another, only to the solver's accuracy.
         """
+
+
+@runtime_checkable
+class Learning(Protocol):
+    """A `Response` whose calls of `summed` can share what they learn."""
+
+    def for_search(self) -> Response:
+        """Return a copy in which they do."""

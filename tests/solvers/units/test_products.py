@@ -29,3 +29,12 @@ def test_a_triangle_solves_as_lapack_does(upper):
     expected = linalg.solve_triangular(dense, columns, lower=not upper)
     Triangle(sparse.csr_array(dense), upper).solve(columns)
     np.testing.assert_allclose(columns, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [1, 5, 8, 21])
+def test_padding_keeps_the_columns_and_starts_on_a_cache_line(width):
+    columns = np.random.default_rng(0).normal(size=(30, width))
+    wide = padded(columns)
+    assert (wide[:, :width] == columns).all()
+    assert not wide[:, width:].any()
+    assert wide.ctypes.data % 64 == 0

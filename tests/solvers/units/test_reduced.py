@@ -58,3 +58,18 @@ def test_most_of_a_search_needs_no_full_solve(monkeypatch):
     for rates in search(40):
         summed(rates)
     assert 0 < len(lessons) < len(response.solution.parts) * 40 / 2
+
+
+def test_a_search_carries_what_it_learnt_to_other_loadings(monkeypatch):
+    response, lessons, learn = linked("hubs"), [], reduced.ReducedBasis._learn
+    monkeypatch.setattr(reduced.ReducedBasis, "_learn", lambda *a: lessons.append(learn(*a)))
+    searching, rates = response.for_search(), Rates(300, 0.3, 500, 0.3)
+    tau = response.effect(rates)
+    first, second = np.random.default_rng(2).uniform(size=(2, 3, len(tau)))
+    summed = [searching.summed(first), searching.summed(second)]
+    for predict, loadings in zip(summed * 2, [first, second] * 2, strict=True):
+        assert predict(rates).tau == pytest.approx(loadings @ tau, rel=3e-4)
+    assert len(lessons) == len(response.solution.parts)
+    # The original has learnt nothing, so a later fit gives what it would have given alone.
+    response.summed(first)(rates)
+    assert len(lessons) == 2 * len(response.solution.parts)

@@ -177,7 +177,7 @@ def _from_zero(
                 sizes = np.array([np.linalg.norm(solve(f, 1)) for f in forcing])
                 scales = COUPLING * np.linalg.norm(new[0]) / np.where(sizes > 0, sizes, 1)
             right = [v - c * f for v, c, f in zip(last[1:], scales, forcing, strict=True)]
-            moves = solve(np.hstack(right), SLACK * tolerance)
+            moves = solve(np.concatenate(right, axis=1), SLACK * tolerance)
             new[1:] = moves.reshape(len(moves), len(laplacians), -1).swapaxes(0, 1)
         length = np.linalg.norm(flat[steps])
         overlaps = flat[:steps] @ flat[steps]

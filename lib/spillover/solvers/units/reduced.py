@@ -32,26 +32,19 @@ SUMS = 40  # about as many as an objective has
 
 
 class ReducedSolution:
-    """A `KrylovSolution` that learns from the rates it is asked for, and is less exact."""
+    """Sums of a `KrylovSolution`. What it learns under one set of loadings serves the next."""
 
     def __init__(self, solution: KrylovSolution) -> None:
-        self.shape, self._order = solution.shape, solution.operator.order
+        (periods, count), self._order = solution.shape, solution.operator.order
         self._names = ["tau", *solution.operator.whole, "kappa"]
         patterns = sum(part.sources.shape[1] for part in solution.parts)
-        numbers = max(patterns, 1) * max(self.shape[1], SUMS * self.shape[0])
+        numbers = max(patterns, 1) * max(count, SUMS * periods)
         room = int(np.clip(MEMORY // numbers, 1, LARGEST))
         rough = lru_cache(16)(partial(Resolvent, solution.operator, shift=1.0))
         self._bases = [ReducedBasis(solution, part, room, rough) for part in solution.parts]
 
-    @one_blas_thread
-    def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
-        """Return tau, and its derivatives whether or not they are asked for."""
-        zeros = np.zeros((len(self._names), *self.shape))
-        fields = sum((basis.fields(rates) for basis in self._bases), zeros)
-        return dict(zip(self._names, fields.take(np.argsort(self._order), axis=2), strict=True))
-
     def summed(self, loadings: Array) -> Callable[[Rates], dict[str, Array]]:
-        """Return the sums of those fields under ``loadings``, (sums, periods, units)."""
+        """Return sums of tau and its derivatives under ``loadings``, (sums, periods, units)."""
         loadings = loadings.take(self._order, axis=2)
 
         @one_blas_thread
@@ -102,18 +95,20 @@ class ReducedBasis:
         self._loadings: Array | None = None
         self._forget()
 
-    def fields(self, rates: Rates) -> Array:
-        """Return tau and each derivative, (fields, periods, units)."""
-        if (small := self._accepted(rates)) is None:
-            return self._in_full(rates)
-        return np.tensordot(small, self._vectors[: self._size], 2)
-
     def sums(self, rates: Rates, loadings: Array) -> Array:
-        """Return the sums of those fields under ``loadings``, (fields, sums)."""
-        if (small := self._accepted(rates)) is None:
-            return np.tensordot(self._in_full(rates), loadings, ((1, 2), (1, 2)))
-        flat = small.reshape(*small.shape[:2], -1).swapaxes(0, 1)
-        return (flat @ self._summed(loadings)).sum(axis=0)
+        """Return the sums of tau and of each derivative, (fields, sums)."""
+        if self._size > 1:
+            # A projected directed network can be unstable, and then the full solve decides.
+            with suppress(ValueError), np.errstate(all="ignore"):
+                projected = self._projected(rates)
+                fields = self._solve(rates, *projected)
+                if np.isfinite(fields).all() and self._is_accurate(rates, fields, *projected):
+                    flat = fields.reshape(*fields.shape[:2], -1).swapaxes(0, 1)
+                    return (flat @ self._summed(loadings)).sum(axis=0)
+        expansion = self._part.solve(self._operator, rates, True)
+        self._learn(expansion)
+        fields = expansion.fields(True)
+        return fields.reshape(len(fields), -1) @ loadings.reshape(len(loadings), -1).T
 
     def _summed(self, loadings: Array) -> Array:
         """Return the vectors' sums in each period, (periods, vectors and patterns, sums)."""
@@ -125,22 +120,6 @@ class ReducedBasis:
             more = (loadings.reshape(-1, count) @ new.T).reshape(sums, periods, -1)
             self._table = np.concatenate([self._table, more.transpose(1, 2, 0)], axis=1)
         return self._table
-
-    def _accepted(self, rates: Rates) -> Array | None:
-        """Return the answer in the basis, if it is accurate."""
-        if self._size > 1:
-            # A projected directed network can be unstable, and then the full solve decides.
-            with suppress(ValueError), np.errstate(all="ignore"):
-                projected = self._projected(rates)
-                fields = self._solve(rates, *projected)
-                if np.isfinite(fields).all() and self._is_accurate(rates, fields, *projected):
-                    return fields
-        return None
-
-    def _in_full(self, rates: Rates) -> Array:
-        expansion = self._part.solve(self._operator, rates, True)
-        self._learn(expansion)
-        return expansion.fields(True)
 
     def _projected(self, rates: Rates) -> tuple[Array, Array]:
         """Return the small Laplacians, and their sum under the rates."""
@@ -224,10 +203,13 @@ class ReducedBasis:
         """Return a solve's leading directions outside the basis, (new, patterns, units)."""
         weights = np.vstack([w / np.linalg.norm(w) for w in (expansion.weights, expansion.slopes)])
         # A pattern's course over the periods has fewer dimensions than its expansion has terms.
-        _, sizes, turns = np.linalg.svd(weights.transpose(2, 0, 1), full_matrices=False)
-        mixes = (sizes[..., None] * turns)[:, : (sizes > LEARNT).sum(axis=1).max()]
-        terms = np.ascontiguousarray(expansion.vectors.transpose(3, 0, 1, 2))
-        seen = mixes @ terms.reshape(*terms.shape[:2], -1)
+        _, sizes, courses = np.linalg.svd(weights.transpose(2, 0, 1), full_matrices=False)
+        mixes = (sizes[..., None] * courses)[:, : (sizes > LEARNT).sum(axis=1).max()]
+        # Block by block: on a large map, a copy of them all costs more than the products.
+        blocks = expansion.vectors.transpose(1, 3, 0, 2)
+        seen = np.empty((len(mixes), len(blocks), mixes.shape[1], len(self._areas)))
+        for k, block in enumerate(blocks):
+            np.matmul(mixes, np.ascontiguousarray(block), out=seen[:, k])
 
         def outside(stack: Array) -> Array:
             # In place and by pattern: on a large map, fresh memory costs more than the products.

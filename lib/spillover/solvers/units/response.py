@@ -32,7 +32,7 @@ class UnitsResponse:
     in the network.
     """
 
-    solution: SpectralSolution | KrylovSolution | ReducedSolution
+    solution: SpectralSolution | KrylovSolution
     cells: Index
     border_rows: Index
     source: Array
@@ -40,6 +40,7 @@ class UnitsResponse:
     periods: Array | None
     extent: float
     mixed: bool = False
+    _shared: SpectralSolution | ReducedSolution | None = None
 
     def effect(self, rates: Rates) -> Array:
         """Return tau at each row, at ``beta = 1``."""
@@ -58,13 +59,13 @@ class UnitsResponse:
         return Prediction(tau, slopes.T, float(tau[border].mean()), slopes[:, border].mean(axis=1))
 
     def for_search(self) -> "UnitsResponse":
-        """Return a copy all of whose answers are as quick, and as exact, as those of `summed`.
+        """Return a copy whose calls of `summed` learn together.
 
-        What it learns from one set of loadings serves the next.
+        The original stays as it was, so one fit never depends on the fits before it.
         """
-        return replace(self, solution=self._searching())
+        return replace(self, _shared=self._summing())
 
-    def _searching(self) -> SpectralSolution | ReducedSolution:
+    def _summing(self) -> SpectralSolution | ReducedSolution:
         solution = self.solution
         return ReducedSolution(solution) if isinstance(solution, KrylovSolution) else solution
 
@@ -79,7 +80,7 @@ class UnitsResponse:
         by_cell = np.empty((len(loadings) + 1, *shape))
         for cells, rows in zip(by_cell, [*loadings, border], strict=True):
             cells[:] = np.bincount(self.cells, rows, math.prod(shape)).reshape(shape)
-        solution = self._searching().summed(by_cell)
+        solution = (self._shared or self._summing()).summed(by_cell)
 
         def predict(rates: Rates) -> Prediction:
             sums = solution(check_rates(rates))
