@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index
 from spillover.solvers.network import as_network
-from spillover.solvers.units.products import product
 
 # Coefficients of u and u^3 in each radial kernel.
 SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.0)}
@@ -22,7 +21,6 @@ LEAST_SHARE = 0.5
 NEGLIGIBLE = 1e-11
 MAX_NEIGHBOURS = 150
 BANDWIDTH_PROBES = 500
-MANY_PAIRS = 1_000_000  # enough to repay loading a compiled loop
 MAX_PAIRS = 200_000_000
 
 
@@ -115,13 +113,9 @@ class Kernel:
     def quadratic(self, values: Array, squared: bool = False) -> Array:
         r"""Return :math:`\sum_{ij} K_{ij} V_i' V_j` for ``values`` of shape (sites, [m,] k)."""
         columns = values[self.order].reshape(self.size, -1)
-        upper = self._upper_squared if squared else self.upper
-        # The compiled product saves seconds on a large map, and a network's solver has loaded it.
-        quick = self.unlinked is not None or self.pairs > MANY_PAIRS
-        above = product(upper, columns) if quick else upper @ columns
-        flat = columns.reshape(-1, values.shape[-1])
-        half = flat.T @ above.reshape(flat.shape)
-        return flat.T @ flat + half + half.T
+        half = (self._upper_squared if squared else self.upper) @ columns + columns / 2
+        product = columns.reshape(-1, values.shape[-1]).T @ half.reshape(-1, values.shape[-1])
+        return product + product.T
 
     def meat(self, scores: Array) -> Array:
         """Return the covariance of the sum of scores of shape (rows, k), with no correction."""

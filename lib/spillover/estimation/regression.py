@@ -47,6 +47,7 @@ class Regression:
 
     @cached_property
     def _sandwich(self) -> Sandwich:
+        """Shared by the terms. A joint test is made once, so it corrects only its own columns."""
         basis = self.regressors
         return Sandwich(basis, self.residuals, self.kernel, self.projection, basis)
 

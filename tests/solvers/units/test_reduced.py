@@ -73,3 +73,19 @@ def test_a_search_carries_what_it_learnt_to_other_loadings(monkeypatch):
     # The original has learnt nothing, so a later fit gives what it would have given alone.
     response.summed(first)(rates)
     assert len(lessons) == 2 * len(response.solution.parts)
+
+
+@pytest.mark.parametrize("kind", ["hubs", "chain", "no map", "cross-section"])
+def test_sums_stay_accurate_a_small_step_from_checked_rates_even_from_zero(kind):
+    response, path = linked(kind), search(6)
+    loadings = np.linalg.qr(np.column_stack([response.effect(rates) for rates in path]))[0].T
+    summed, step = response.summed(loadings), 0.9 * reduced.NEAR
+    fastest = {name: m.diagonal().max() for name, m in response.solution.operator.whole.items()}
+    for rates in path:
+        for _ in range(2):  # The first call may teach the basis, and the second then checks it.
+            summed(rates)
+        moved = {name: getattr(rates, name) for name in fastest}
+        moved = {name: v + step * (v + rates.kappa / fastest[name]) for name, v in moved.items()}
+        near = rates._replace(**moved)
+        sums, tau = summed(near), response.effect(near)
+        assert np.linalg.norm(sums.tau - loadings @ tau) < 3e-4 * np.linalg.norm(tau)

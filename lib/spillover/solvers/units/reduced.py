@@ -142,22 +142,15 @@ class ReducedBasis:
 
     def _is_accurate(self, rates: Rates, fields: Array, *projected: Array) -> bool:
         checked = np.reshape(self._checked, (-1, 4))
-        # A rate matters beside the decay, so even its step from zero can be a small one.
-        decay = rates.kappa + self._part.shift(rates.kappa) / SHIFT
-        scales = Rates(0.0, 0.0, 0.0, decay)._replace(
-            **{name: getattr(rates, name) + decay / top for name, top in self._fastest.items()}
-        )
-        if (np.abs(checked - rates) <= NEAR * np.array(scales)).all(axis=1).any():
+        if (np.abs(checked - rates) <= NEAR * checked).all(axis=1).any():
             return True
-        errors = self._errors(rates, decay, fields, *projected)
+        errors = self._errors(rates, fields, *projected)
         accurate = bool(errors[0] <= ACCEPTED and (errors[1:] <= SLACK * ACCEPTED).all())
         if accurate:
             self._checked.append(rates)
         return accurate
 
-    def _errors(
-        self, rates: Rates, decay: float, fields: Array, laplacians: Array, spread: Array
-    ) -> Array:
+    def _errors(self, rates: Rates, fields: Array, laplacians: Array, spread: Array) -> Array:
         """Turn residuals into the relative errors of tau and of the channels' derivatives."""
         small = np.einsum("kt,ftrp->fkpr", self._probes, fields[:-1])[..., None]
         flows = spread @ small
@@ -170,6 +163,7 @@ class ReducedBasis:
             flow = product(laplacian, values)
             residuals += getattr(rates, name) * flow
             residuals[:, k * probes : (k + 1) * probes] += flow[:, :probes]
+        decay = rates.kappa + self._part.shift(rates.kappa) / SHIFT
         errors = self._rough(self._rounded(rates, decay))(residuals, 1) / decay
         squares = [np.einsum("ij,ij->j", x, x) for x in (errors, values)]
         errors, sizes = np.sqrt(np.reshape(squares, (2, -1, probes)).sum(axis=2))
