@@ -5,13 +5,13 @@ import dis
 import hashlib
 import inspect
 import json
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
 from spillover.atomic import write_atomically
+from spillover.replication.fingerprint import Describe, changed_fields, contents, describe
 from spillover_book import tables
 
 
@@ -35,39 +35,27 @@ def _path(chapter: str) -> Path:
 def digest(task: Any) -> str | None:
     """Digest a task's code and the typed values that it reads; None if its source is hidden."""
     try:
-        return hashlib.sha256(" ".join(_typed(task, ())).encode()).hexdigest()[:16]
+        return hashlib.sha256(" ".join(describe(task, _typed)).encode()).hexdigest()[:16]
     except OSError:
         return None
 
 
-def _typed(value: Any, parents: tuple[int, ...]) -> Iterator[str]:
+def _typed(value: Any, part: Describe) -> list[str]:
     """Leave out whatever was computed or imported: rerunning replications checks those."""
-    children: list[Any] = []
-    if id(value) in parents:
-        return
     if type(value) in (bool, int, str, range, type(None)):
-        yield repr(value)
-    elif type(value) is float:
+        return [repr(value)]
+    if type(value) is float:
         # A computed number's last digits differ from machine to machine.
-        yield repr(value) if float(f"{value:.8g}") == value else "computed"
-    elif isinstance(value, list | tuple):
-        children = list(value)
-    elif isinstance(value, dict):
-        children = list(value.items())
-    elif isinstance(value, partial):
-        children = [value.func, value.args, value.keywords]
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        for field in dataclasses.fields(value):
-            given = getattr(value, field.name)
-            if list(_typed(field.default, ())) != list(_typed(given, (*parents, id(value)))):
-                children += [field.name, given]
+        return [repr(value) if float(f"{value:.8g}") == value else "computed"]
+    words, children = [], contents(value) or []
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        children = changed_fields(value, part)
     elif isinstance(value, FunctionType) and value.__module__ == "__main__":
-        yield "".join(inspect.getsource(value).split())
+        words = ["".join(inspect.getsource(value).split())]
         children = [value.__defaults__, value.__kwdefaults__, _reads(value)]
     elif hasattr(value, "py_func"):  # compiled by numba
         children = [value.py_func]
-    for child in children:
-        yield from _typed(child, (*parents, id(value)))
+    return words + [word for child in children for word in part(child) if word != "cycle"]
 
 
 def _reads(function: FunctionType) -> Mapping[str, Any]:

@@ -18,6 +18,7 @@ SYMBOLS = {
     "theta": "ϑ",
     "x1": "x₁",
 }
+ENDS = ["estimate", "ci_low", "ci_high"]
 _NAMES = re.compile(rf"\b({'|'.join(SYMBOLS)})\b")
 _WORDS = ["none", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"]
 
@@ -56,13 +57,16 @@ def p_value(p: float) -> str:
     return "–" if pd.isna(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def span(shares: Any) -> str:
+def span(values: Any, digits: int = 0, scale: float = 100) -> str:
     """Print the least and the greatest of some shares in per cent, or one if they round alike."""
-    low, high = (f"{end:.0%}" for end in (min(shares), max(shares)))
-    return low if low == high else f"{low} to {high}"
+    percentages = scale * pd.Series(values, dtype=float)
+    if percentages.isna().all():
+        return "(not run)"
+    low, high = (f"{end:z.{digits}f}%" for end in (percentages.min(), percentages.max()))
+    return with_minus_signs(low if low == high else f"{low} to {high}")
 
 
 def with_interval(row: Any, scale: float = 1, digits: int = 1) -> str:
     """Print a row's estimate, with its interval in brackets."""
-    ends = (f"{scale * row[end]:z,.{digits}f}" for end in ("estimate", "ci_low", "ci_high"))
+    ends = (f"{scale * row[end]:z,.{digits}f}" for end in ENDS)
     return "{} ({} to {})".format(*ends).replace("-", "−").replace("inf", "∞")

@@ -91,7 +91,7 @@ MOVED = {
     "solvers.units_krylov": "solvers.units.krylov",
     "solvers.units_resolvent": "solvers.units.resolvent",
     "solvers.units_response": "solvers.units.response",
-    "solvers.units_schedule": "solvers.units.schedule",
+    "solvers.units_schedule": "solvers.schedule",
     "solvers.units_spectral": "solvers.units.spectral",
     "threads": "numerics",
 }

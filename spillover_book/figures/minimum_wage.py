@@ -15,7 +15,8 @@ from matplotlib.patches import Patch
 from spillover.model.parameters import Array
 from spillover.results.result import Fit
 from spillover_book import datasets, style
-from spillover_book.studies.minimum_wage import ENDS, LIMITS
+from spillover_book.studies.minimum_wage import LIMITS
+from spillover_book.typeset import ENDS
 
 
 def project(degrees: Array) -> Array:

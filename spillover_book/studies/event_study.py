@@ -7,7 +7,7 @@ to policy are those of the paper's cross-sectional design.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -22,7 +22,7 @@ from spillover.replication.design import BORDER, BOX, CONTROL_NOISE, LARGEST, SL
 from spillover.replication.monte_carlo import FAILURES
 from spillover.solvers.box import evolve
 from spillover.solvers.box.field import Field
-from spillover.solvers.box.response import GriddedPolicy
+from spillover.solvers.box.response import gridded_policy
 
 # Quarters since the policy began, and the one against which changes are measured.
 EVENT_TIMES = np.arange(-5, 15)
@@ -117,17 +117,13 @@ def gps_path(panel: Panel) -> Array:
     )
 
 
-@cache
-def _gridded_policy(spillovers: bool) -> GriddedPolicy:
-    # Where nothing spreads, the solver is exact on any grid.
-    return GriddedPolicy(BOX if spillovers else replace(BOX, shape=(4, 3, 3)), policy, EVENT_TIMES)
-
-
 def pde_path(panel: Panel, spillovers: bool = True) -> Array:
     """The fitted effect on the treated, by GMM with unit and time effects and a free scale."""
+    # Where nothing spreads, the solver is exact on any grid.
+    box = BOX if spillovers else replace(BOX, shape=(4, 3, 3))
     period, unit = np.indices(panel.outcome.shape).reshape(2, -1)
     estimate = gmm(
-        _gridded_policy(spillovers).observed_at(panel.points[unit], period),
+        gridded_policy(box, policy, tuple(EVENT_TIMES)).observed_at(panel.points[unit], period),
         panel.outcome.ravel(),
         Projection(len(unit), effects=(unit, period)),
         spatial_kernel(panel.points[:, :2], position=panel.points[:, 2], sites=unit),

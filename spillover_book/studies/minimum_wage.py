@@ -10,7 +10,7 @@ from spillover.fitting.rings import fit_rings
 from spillover.results.result import Fit
 from spillover_book import datasets, tables
 from spillover_book.originals import Folder
-from spillover_book.typeset import p_value, with_interval
+from spillover_book.typeset import ENDS, p_value, with_interval
 
 OUTCOMES = {"Teen employment": "log_teen_emp", "Average pay": "log_pay"}
 ROLES: dict[str, Any] = {
@@ -35,7 +35,6 @@ MAIN = ("Distance alone", "Within regions", "With commuting")
 # The miles across a unit in each scenario of the simulation.
 WIDTHS = {"serial": 5, "merged 4": 10, "merged 16": 20, "merged 36": 30}
 KEYS = ["outcome", "specification", "term"]
-ENDS = ["estimate", "ci_low", "ci_high"]
 TABLES = ("minimum_wage_reassigned", "minimum_wage_full")
 
 Results = Iterator[tuple[str, pd.DataFrame]]

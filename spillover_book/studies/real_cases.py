@@ -9,10 +9,9 @@ import pandas as pd
 from spillover.results.result import Fit
 from spillover_book import tables
 from spillover_book.originals import Folder
-from spillover_book.typeset import with_interval
+from spillover_book.typeset import ENDS, with_interval
 
 KEYS = ["fit", "term"]
-ENDS = ["estimate", "ci_low", "ci_high"]
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,18 @@
 """Scores of the simulation studies, laid out as the chapters show them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from spillover.replication.monte_carlo import ESTIMANDS, LABELS
+from spillover_book import typeset
 from spillover_book.typeset import with_minus_signs
 
 CONFIGURATION_NAMES = {1: "1. None", 2: "2. Spatial", 3: "3. Network", 4: "4. Both"}
 
-
-def span(percentages: pd.Series, digits: int = 0) -> str:
-    """Print the least and the greatest of some percentages, or one if they round alike."""
-    if percentages.isna().all():
-        return "(not run)"
-    low, high = (f"{end:z.{digits}f}%" for end in (percentages.min(), percentages.max()))
-    return with_minus_signs(low if low == high else f"{low} to {high}")
+# For scores that are in per cent already.
+span = partial(typeset.span, scale=1)
 
 
 def rounded(table: pd.DataFrame, digits: int = 0) -> pd.DataFrame:

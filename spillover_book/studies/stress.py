@@ -14,12 +14,12 @@ from spillover.estimation.kernels import spatial_kernel
 from spillover.estimation.projection import Projection
 from spillover.model.parameters import Array, Parameters
 from spillover.replication.conventional import Effects
-from spillover.replication.design import BORDER, FINE_BOX, Sample, Truth, border_mean, policy
-from spillover.replication.monte_carlo import gridded_policy
+from spillover.replication.design import BORDER, BOX, FINE_BOX, Sample, Truth, border_mean, policy
 from spillover.solvers.box import dynamics
 from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Grid
 from spillover.solvers.box.operator import BoxOperator
+from spillover.solvers.box.response import gridded_policy
 
 
 def band(share: float, width: float = 20.0, multiplier: float = 4.0) -> Truth:
@@ -89,7 +89,7 @@ def fit_with_errors(sample: Sample, fitted: bool) -> Effects:
     Its diagnostics are the p-value of Hansen's J and the lower end of the range's interval.
     """
     units, places = len(sample.outcome), sample.points[:, :2]
-    response, outcome = gridded_policy().observed_at(sample.points), sample.outcome
+    response, outcome = gridded_policy(BOX, policy).observed_at(sample.points), sample.outcome
     kernel = spatial_kernel(places, position=sample.points[:, 2])
     exposure = link_shares(sample.lagged_network, units) @ sample.source
     model: dict[str, Any] = {"beta": 1.0, "network_instruments": exposure[:, None]}

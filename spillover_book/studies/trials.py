@@ -12,9 +12,9 @@ from spillover.fitting.rings import fit_rings
 from spillover.model.parameters import Array, Rates
 from spillover.results.result import Fit
 from spillover.solvers.units import Units
+from spillover_book.typeset import ENDS
 
 Row = dict[str, Any]
-ENDS = ["estimate", "ci_low", "ci_high"]
 DRAWS = 499
 VILLAGES = 80
 # The map is this many units across, and a district is three.

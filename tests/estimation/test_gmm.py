@@ -12,8 +12,9 @@ from spillover.estimation.moments import (
     solve_references,
 )
 from spillover.estimation.projection import Projection
-from spillover.estimation.search import Coordinates, Region, descend
+from spillover.estimation.search import Region, choose_coordinates, descend
 from spillover.model.closed_forms import border_profile
+from spillover.model.parameters import ParameterVector
 from spillover.solvers.box.response import GriddedPolicy
 
 BOX = sp.Box(x1=(0, 100), x2=(0, 100), alpha=(0, 1))
@@ -162,24 +163,32 @@ def test_the_entropy_moment_is_centred_and_scaled_under_noise():
 
 
 @pytest.mark.parametrize("beta", [None, 2.0])
-def test_every_coordinate_is_admissible_and_has_the_right_jacobian(beta):
-    channels = GriddedPolicy(BOX, policy).observed_at(scatter(0)[0]).channels
-    coordinates = Coordinates(channels, True, (0.01, 10), beta, 1.0)
-    region = coordinates.spreading
-    for point in np.random.default_rng(9).uniform(region.low, region.high, (20, 5)):
-        (nu_s, nu_n, lam, _, _), jacobian = coordinates.parameters(point)
-        assert lam**2 <= 4 * nu_s * nu_n
-        moved = [coordinates.parameters(point + h)[0] for h in 1e-6 * np.r_[np.eye(5), -np.eye(5)]]
-        expected = np.subtract(moved[:5], moved[5:]).T / 2e-6
-        assert jacobian == pytest.approx(expected, rel=1e-4, abs=1e-6)
+def test_every_coordinate_is_admissible_and_has_the_right_gradient(beta):
+    response = GriddedPolicy(BOX, policy).observed_at(scatter(0)[0])
+    coordinates = choose_coordinates(response, 10.0, beta=beta, local=True)
+    low, high = np.clip([coordinates.whole.low, coordinates.whole.high], -6, 6)
+    for point in np.random.default_rng(9).uniform(low, high, (20, 6)):
+        values, gradients = coordinates.parameters(ParameterVector(*point))
+        assert values["lam"] ** 2 <= 4 * values["nu_s"] * values["nu_n"]
+        for name, gradient in gradients.items():
+            up, down = (
+                [
+                    coordinates.parameters(ParameterVector(*moved))[0][name]
+                    for moved in point + steps
+                ]
+                for steps in (1e-6 * np.eye(6), -1e-6 * np.eye(6))
+            )
+            assert gradient == pytest.approx(np.subtract(up, down) / 2e-6, rel=1e-4, abs=1e-6)
 
 
 def test_the_search_agrees_with_scipy_on_bounded_problems():
-    rng, region = np.random.default_rng(10), Region(np.zeros(4), np.ones(4))
+    rng, region = np.random.default_rng(10), Region(ParameterVector(), ParameterVector(1, 1, 1, 1))
+    start = ParameterVector(0.5, 0.5, 0.5, 0.5)
     for matrix, target in zip(rng.normal(size=(30, 7, 4)), rng.normal(size=(30, 7)), strict=True):
-        ours = descend(lambda p, a=matrix, b=target: (a @ p - b, a), np.full(4, 0.5), region, 1e-12)
+        slopes = np.pad(matrix, [(0, 0), (0, 2)])
+        ours = descend(lambda p, a=slopes, b=target: (a @ p - b, a), start, region, 1e-12, 60)
         expected = optimize.lsq_linear(matrix, target, (0, 1), method="bvls").x
-        assert ours == pytest.approx(expected, abs=1e-5)
+        assert ours.rates == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(

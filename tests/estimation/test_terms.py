@@ -5,15 +5,19 @@ import pytest
 from scipy import optimize, sparse
 
 from spillover.estimation.estimate import Term
-from spillover.estimation.exposure import Exposure, exposure_regression, spillover_test
+from spillover.estimation.exposure import (
+    exposure_terms,
+    exposures,
+    spillover_regressors,
+    spillover_test,
+)
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel
 from spillover.estimation.projection import Projection
-from spillover.estimation.search import Coordinates
+from spillover.estimation.search import choose_coordinates
 from spillover.estimation.terms import reported_terms
 from spillover.model.parameters import Rates
 from spillover.results.effects import decompose, mean_effects
-from spillover.solvers.response import Channel
 from spillover.solvers.units import Units
 
 COUNT = 400
@@ -115,10 +119,13 @@ def test_outcomes_at_untreated_rows_alone_identify_the_model():
     assert covers(terms["range"], 8)
     assert covers(terms["multiplier"], 2)
     assert terms["range"].status == "ok"
-    exposure = Exposure(PATCHES, POINTS, unit_index=rows)
-    inputs = outcome, exposure, Projection(len(rows)), cluster_kernel(rows)
-    assert spillover_test(*inputs).p_value < 1e-6
-    assert np.isnan(exposure_regression(*inputs).total.estimate)
+    tested, exposed = (
+        {name: table[0, rows] for name, table in regressors(PATCHES[None], POINTS).items()}
+        for regressors in (spillover_regressors, exposures)
+    )
+    frame = Projection(len(rows)), cluster_kernel(rows)
+    assert spillover_test(outcome, tested, *frame).p_value < 1e-6
+    assert list(exposure_terms(outcome, exposed, *frame, 0.95)) == ["spatial"]
 
 
 def test_a_network_without_a_map_is_enough():
@@ -130,10 +137,11 @@ def test_a_network_without_a_map_is_enough():
     estimate = fit(response, outcome)
     assert "range" not in estimate.terms
     assert estimate.ratios["nu_n/kappa"].estimate == pytest.approx(1, abs=0.15)
-    exposure = Exposure(PATCHES, np.empty((COUNT, 0)), links)
-    inputs = outcome, exposure, Projection(COUNT), cluster_kernel(np.arange(COUNT))
-    assert spillover_test(*inputs).df == 1
-    assert list(exposure_regression(*inputs).terms) == ["own", "network"]
+    given = PATCHES[None], np.empty((COUNT, 0)), links
+    frame = Projection(COUNT), cluster_kernel(np.arange(COUNT))
+    assert spillover_test(outcome, spillover_regressors(*given), *frame).df == 1
+    terms = exposure_terms(outcome, exposures(*given), *frame, 0.95)
+    assert list(terms) == ["own", "network", "effect"]
 
 
 def test_intervals_by_reassignment_are_the_hull_of_the_accepted_effects():
@@ -158,7 +166,7 @@ def test_intervals_by_reassignment_are_the_hull_of_the_accepted_effects():
     ],
 )
 def test_the_warning_on_a_long_range_fits_its_interval(low, reach, high, status, words):
-    coordinates = Coordinates({"nu_s": Channel((1.0,), 200.0)}, False, (1, 1), None, 1.0)
+    coordinates = choose_coordinates(respond(), 1.0)
     found = {"nu_s/kappa": Term(reach**2, 1, low**2, high**2), "multiplier": Term(1, 0.1, 0.8, 1.2)}
     report = reported_terms(found, coordinates, Rates(reach**2, 0, 0, 1), 100, np.ones(3))
     (warning,) = report["warnings"]

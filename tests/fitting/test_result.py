@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -163,3 +164,17 @@ def test_a_bad_counterfactual_is_explained(source, message, plain_fit):
 def test_a_counterfactual_cannot_lean_on_a_rate_that_was_never_seen(firm_fit):
     with pytest.raises(ValueError, match="depends on nu_n"):
         firm_fit.counterfactual(lambda x1, x2, alpha: alpha)
+
+
+@pytest.mark.parametrize("kind", ["map", "network", "box"])
+def test_without_a_channel_nothing_reaches_the_untreated(kind, counties, firms):
+    network = counties.edges if kind == "network" else None
+    fit = firms.fit(channels=[]) if kind == "box" else counties.fit(network=network, channels=[])
+    untreated = fit.tidy().loc["untreated"]
+    assert untreated[["estimate", "ci_low", "ci_high", "status"]].tolist() == [0, 0, 0, "fixed"]
+    assert not fit.decomposition("untreated").loc["total"].any()
+
+
+def test_a_fit_can_be_sent_to_another_process(county_fit, firm_fit):
+    for fit in (county_fit, firm_fit):
+        assert pickle.loads(pickle.dumps(fit)).summary(full=True) == fit.summary(full=True)

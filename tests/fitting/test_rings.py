@@ -168,3 +168,15 @@ def test_weights_fitted_to_each_units_noise_do_not_make_false_findings():
         ).tidy()  # fmt: skip
         found += list(terms["estimate"] / terms["std_error"])
     assert 0.88 < np.std(found) < 1.1
+
+
+def test_a_design_round_one_source_needs_no_map_or_control():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"km": rng.uniform(0, 10, 400), "week": np.arange(400) // 10})
+    table["on"] = rng.permutation(np.arange(40) % 2)[table["week"]]
+    table["y"] = table["on"] * (table["km"] <= 2) + rng.normal(0, 0.2, 400)
+    fit = sp.fit_rings(
+        table, outcome="y", source="on", distance="km", rings=[0, 2], assigned_by="week"
+    )
+    assert fit.tidy().loc["ring1", "estimate"] == pytest.approx(1, abs=0.15)
+    assert fit.tests().loc["design", "note"] == "no trait of the units varies by draw"

@@ -1,12 +1,14 @@
 """Network files as other programs write them, whatever the units are called."""
 
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 
 from spillover.cli.files import Reader
-from spillover.inputs.networks import read_network
+from spillover.inputs import networks
 
 NAMES = {
     "from 0": [*map(str, range(60))],
@@ -14,6 +16,12 @@ NAMES = {
     "codes": [*map(str, range(1001, 1121, 2))],
     "words": [first + second for first in "ABCDEF" for second in "abcdefghij"],
 }
+
+
+def read_network(network, units, *more):
+    warnings = []
+    weights, note = networks.read_network(network, units, warnings, *more)
+    return SimpleNamespace(weights=weights, notes=[note], warnings=warnings)
 
 
 @pytest.fixture(params=NAMES)
@@ -71,7 +79,7 @@ MATRICES = {
 
 def read(text, units, tmp_path):
     (tmp_path / "links.txt").write_text(text)
-    return read_network(Reader().edges(tmp_path / "links.txt"), units)
+    return read_network(Reader().read(tmp_path / "links.txt"), units)
 
 
 @pytest.mark.parametrize("kind", EDGE_LISTS)
@@ -194,11 +202,11 @@ def test_graph_formats_are_read_by_their_content(kind, network, tmp_path):
     units, matrix, _ = network
     graph = nx.from_pandas_adjacency(matrix, nx.DiGraph)
     getattr(nx, f"write_{kind}")(graph, tmp_path / "links.txt")
-    links = read_network(Reader().edges(tmp_path / "links.txt"), units)
+    links = read_network(Reader().read(tmp_path / "links.txt"), units)
     np.testing.assert_array_equal(links.weights.toarray(), matrix)
 
 
 def test_a_gal_file_lists_neighbours(tmp_path):
     (tmp_path / "links.gal").write_text("3\na 1\nb\nb 2\na c\nc 1\nb\n")
-    links = read_network(Reader().edges(tmp_path / "links.gal"), ["c", "a", "b"])
+    links = read_network(Reader().read(tmp_path / "links.gal"), ["c", "a", "b"])
     assert links.weights.toarray().tolist() == [[0, 0, 1], [0, 0, 1], [1, 1, 0]]

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spillover.inputs.groups import read_assignment
 from spillover.inputs.sample import Roles, read_sample
 
 ROLES = dict(outcome="y", source="s", unit="id", time="t")
@@ -17,28 +18,32 @@ def table():
     return table.assign(y=rng.normal(size=84), s=rng.random(84)).sample(frac=1, random_state=0)
 
 
-def read(table, **roles):
-    return read_sample(table, Roles(**ROLES, **roles))
+def read(table, assigned_by=None, strata=None):
+    """Return the sample, each unit's group, the groups' labels and their strata."""
+    stages = [assigned_by] if assigned_by else []
+    sample = read_sample(table, Roles(**ROLES, assigned_by=stages, strata=strata))
+    columns = [name and sample.layout.column(table, name) for name in (assigned_by, strata)]
+    return sample, *read_assignment(*columns, sample.layout, sample.warnings)
 
 
 def test_units_without_a_group_keep_their_outcomes(table):
-    sample = read(table, assigned_by="state", strata="region")
-    assert sample.group.tolist() == np.repeat([0, 1, 2, 3, 4, 5, -1], 4).tolist()
-    assert sample.groups == list("abcdef")
-    assert sample.stratum.tolist() == [0, 0, 0, 1, 1, 1]
+    sample, group, groups, stratum = read(table, assigned_by="state", strata="region")
+    assert group.tolist() == np.repeat([0, 1, 2, 3, 4, 5, -1], 4).tolist()
+    assert groups == list("abcdef")
+    assert stratum.tolist() == [0, 0, 0, 1, 1, 1]
     assert len(sample.outcome) == 84 and not sample.warnings
     assert sample.layout.place.shape == (28, 0)
 
 
 def test_each_unit_may_be_its_own_group(table):
-    sample = read(table, assigned_by="id")
-    assert sample.group.tolist() == list(range(28)) and sample.stratum is None
+    _, group, _, stratum = read(table, assigned_by="id")
+    assert group.tolist() == list(range(28)) and not stratum.any()
 
 
 def test_other_rows_supply_a_missing_group(table):
     table.loc[0, "state"] = None
-    sample = read(table, assigned_by="state")
-    assert sample.group[0] == 0 and "other rows supply it" in sample.warnings[0]
+    sample, group, *_ = read(table, assigned_by="state")
+    assert group[0] == 0 and "other rows supply it" in sample.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -5,13 +8,25 @@ import polars as pl
 import pytest
 from scipy import sparse
 
+from spillover.inputs import networks
 from spillover.inputs.limits import LIMITS
-from spillover.inputs.networks import read_links, read_network
 from spillover.inputs.sample import Roles, read_sample
 
 UNITS = ["1001", "1003", "2005", "10007"]
 LINKS = [(1001, 1003, 2.0), (1003, 1001, 1.0), (2005, 1001, 0.5), (10007, 2005, 3.0)]
 MATRIX = np.array([[0, 2, 0, 0], [1, 0, 0, 0], [0.5, 0, 0, 0], [0, 0, 3, 0]])
+
+
+def read_network(network, units, *more):
+    warnings = []
+    weights, note = networks.read_network(network, units, warnings, *more)
+    return SimpleNamespace(weights=weights, notes=[note], warnings=warnings)
+
+
+def read_links(network, table, roles):
+    sample = replace(read_sample(table, roles), notes=[], warnings=[])
+    weights = networks.read_links(network, sample, roles, table)
+    return SimpleNamespace(weights=weights, notes=sample.notes, warnings=sample.warnings)
 
 
 def graph():
@@ -116,7 +131,7 @@ def scattered():
 
 def links_of(network, table, unit="id"):
     roles = Roles("y", "s", ["x1", "x2"], unit=unit)
-    return read_links(network, read_sample(table, roles).layout, roles)
+    return read_links(network, table, roles)
 
 
 def test_default_ids_beside_a_sorted_table_get_a_warning(scattered):
@@ -145,7 +160,7 @@ def test_a_columns_name_links_everyone_in_a_group(scattered):
     villages = [*"abc" * 9, "alone", None, "a"]
     table = scattered.assign(village=villages).sample(frac=1, random_state=0)
     roles = Roles("y", "s", unit="id")
-    links = read_links("Village", read_sample(table, roles).layout, roles, table)
+    links = read_links("Village", table, roles)
     expected = [
         [i != j and first == second for j, second in enumerate(villages)]
         for i, first in enumerate(villages)
@@ -158,9 +173,8 @@ def test_a_columns_name_links_everyone_in_a_group(scattered):
 
 def test_groups_that_make_no_network_are_refused(counties, monkeypatch):
     table, roles = counties.table, Roles("y", "s", unit="fips", time="year")
-    layout = read_sample(table, roles).layout
     once = table.assign(region=table["region"].where(table["year"] == table["year"].min()))
-    whole, filled = (read_links("region", layout, roles, data) for data in (table, once))
+    whole, filled = (read_links("region", data, roles) for data in (table, once))
     assert (whole.weights != filled.weights).nnz == 0 and "other rows" in filled.warnings[0]
     monkeypatch.setitem(LIMITS, "links", 100)
     for name, message in [
@@ -170,7 +184,7 @@ def test_groups_that_make_no_network_are_refused(counties, monkeypatch):
         ("edges.csv", "no column 'edges.csv'"),
     ]:
         with pytest.raises(ValueError, match=message):
-            read_links(name, layout, roles, table)
+            read_links(name, table, roles)
 
 
 @pytest.mark.parametrize(("attributes", "weight"), [({}, 1), ({"weight": 2.0}, 4)])

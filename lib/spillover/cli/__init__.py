@@ -173,7 +173,7 @@ def _read(arguments: argparse.Namespace, options: dict[str, Any]) -> Any:
     if network and (os.path.isfile(network) or simplified(network) not in map(simplified, data)):
         if not os.path.exists(network):
             raise ValueError(f"there is no file {network}, and the table has no such column")
-        options["network"] = reader.edges(Path(network))
+        options["network"] = reader.read(Path(network))
     if "assignments" in options:
         keys = _values(options, ["unit", "time"])
         options["assignments"] = reader.assignments(arguments.assignments, data, keys)

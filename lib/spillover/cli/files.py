@@ -96,23 +96,19 @@ class Reader:
         Reading stops as soon as there are too many units. Without ``unit``, each row is one.
         """
         wanted = [*numeric, *labels, *absorb, *chain(*map(absorbed_columns, absorb))]
-        table = self._read(path, wanted, sheet, unit)
+        table = self.read(path, wanted, sheet, unit)
         found = [find_column(table.columns, name) for name in numeric]
         found = [at for at in found if table.dtypes.iloc[at] != "category"]
         if found:
             table.isetitem(found, read_cells(table.iloc[:, found]))
         return table
 
-    def edges(self, path: Path) -> Any:
-        """Read a network as it is written: only the data's units can tell a table's columns."""
-        return self._read(path)
-
     def assignments(self, path: Path, data: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
         """Read a table with a column for each draw of the source, and align it with ``data``.
 
         Rows are matched by ``keys``, the unit and time columns, if it has them; else by order.
         """
-        table = self._read(path)
+        table = self.read(path)
         if (
             "first line" in table.attrs
             and len(table) == len(data) - 1
@@ -151,14 +147,17 @@ class Reader:
         self.tell(f"{path.name}: {counted(draws.shape[1], 'draw')}, with rows matched {matched}")
         return pd.DataFrame(values, data.index, draws.columns)
 
-    def _read(
+    def read(
         self,
         path: Path,
         wanted: Sequence[str] = (),
         sheet: str | None = None,
         unit: str | None = None,
     ) -> Any:
-        """Read any format. With no columns ``wanted``, it is a network or a table of draws."""
+        """Read any format. With no columns ``wanted``, it is a network or a table of draws.
+
+        A network is read as it is written: only the data's units can tell a table's columns.
+        """
         if not path.is_file():
             raise ValueError(f"{path} is a folder" if path.is_dir() else f"there is no file {path}")
         check_size("bytes in a file", path.stat().st_size)

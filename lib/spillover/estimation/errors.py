@@ -20,8 +20,8 @@ from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
 from spillover.estimation.gmm import gmm
-from spillover.estimation.kernels import Kernel
-from spillover.estimation.objective import effect_slopes
+from spillover.estimation.kernels import Kernel, typical_spacing
+from spillover.estimation.objective import effect_and_slopes
 from spillover.estimation.projection import (
     Projection,
     WhitenedProjection,
@@ -29,7 +29,6 @@ from spillover.estimation.projection import (
     as_vector,
     independent_columns,
 )
-from spillover.estimation.search import LOCAL
 from spillover.model.parameters import Array, Index
 from spillover.numerics import one_blas_thread
 from spillover.solvers.response import Response
@@ -213,9 +212,7 @@ def fit_error_model(
 
     shortest = longest = most_shared = 0.0
     if places.extent:
-        distinct = np.unique(places.points, axis=0)
-        spacing = np.median(KDTree(distinct).query(distinct, [2])[0])
-        shortest, longest = np.log([spacing / 2, places.extent])
+        shortest, longest = np.log([typical_spacing(places.points) / 2, places.extent])
         most_shared = NEARLY_ONE
     most_persistent = NEARLY_ONE if places.serial else 0.0
     starts = [
@@ -248,9 +245,7 @@ def with_fitted_errors(
     """
     options.update(intervals=(), profile=False)
     first = gmm(response, outcome, projection, kernel, **options)
-    slopes = effect_slopes(response.predict(first.rates), first.beta)
-    regressors = slopes[:, np.diag(first.covariance)[:LOCAL] > 0]
-    if "local" in first.terms:
-        regressors = np.column_stack([regressors, response.source])
+    slopes = effect_and_slopes(response, first.parameters)[1]
+    regressors = np.column_stack([slopes[name] for name in first.estimated])
     rest = np.ravel(outcome) - first.fitted
     return places.whitened(projection, fit_error_model(rest, regressors, projection, places))

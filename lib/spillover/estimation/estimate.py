@@ -7,9 +7,18 @@ from typing import Literal
 import numpy as np
 
 from spillover.estimation.randomisation.accepted import AcceptedSet
-from spillover.model.parameters import Array, Rates
+from spillover.model.parameters import PARAMETERS, RATES, Array, ParameterVector, Rates
 
 Status = Literal["ok", "boundary", "weak", "fixed"]
+
+SQUARED_RANGE = "nu_s/kappa"
+# The long-run effect of one unit of a uniform source, where a part of the effect is local.
+UNIFORM = "multiplier+local"
+MEAN_EFFECTS = ("treated", "untreated", "changed", "unchanged")
+EFFECTS = ("border", *MEAN_EFFECTS)
+# What a fit of the model reports, in its order.
+TERMS = (*RATES, "beta", "multiplier", "local", "range", "direct", *EFFECTS)
+RATIOS = (SQUARED_RANGE, "nu_n/kappa", "lam/kappa")
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,16 @@ class Term:
     @property
     def holds_zero(self) -> bool:
         return self.ci_low <= 0 <= self.ci_high
+
+    @property
+    def numbers(self) -> tuple[float, float, float, float]:
+        """All but the status."""
+        return self.estimate, self.std_error, self.ci_low, self.ci_high
+
+    def scaled(self, factor: float) -> "Term":
+        """Return the term for ``factor`` times this quantity."""
+        low, high = sorted((factor * self.ci_low, factor * self.ci_high)) if factor else (0.0, 0.0)
+        return Term(factor * self.estimate, abs(factor) * self.std_error, low, high, self.status)
 
 
 @dataclass(frozen=True)
@@ -122,6 +141,16 @@ class Estimate:
     accepted: AcceptedSet | None = None
     alerts: tuple[str, ...] = ()
     ridges: Array = field(default_factory=lambda: np.empty((0, 2, 5)))
+
+    @property
+    def parameters(self) -> ParameterVector:
+        return ParameterVector(*self.rates, self.beta, self.local)
+
+    @property
+    def estimated(self) -> list[str]:
+        """The parameters that were free to move at the estimate."""
+        variances = zip(PARAMETERS, np.diag(self.covariance), strict=False)
+        return [name for name, variance in variances if variance > 0]
 
 
 # A test, or the reason why it is not run.

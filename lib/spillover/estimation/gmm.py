@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spillover.estimation.estimate import Estimate
+from spillover.estimation.estimate import RATIOS, SQUARED_RANGE, TERMS, Estimate
 from spillover.estimation.hac import robust_covariance
-from spillover.estimation.inference import Inference, Minimum
+from spillover.estimation.inference import Inference
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.moments import (
     BLOCKS,
@@ -22,23 +23,18 @@ from spillover.estimation.moments import (
     relative_entropy,
     solve_references,
 )
-from spillover.estimation.objective import Evaluation, Objective, effect_slopes
+from spillover.estimation.objective import Evaluation, Objective, effect_and_slopes
 from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
 from spillover.estimation.regression import check_level
 from spillover.estimation.search import (
-    BETA,
-    KAPPA,
-    LAM,
-    LOCAL,
-    NU_S,
-    PARAMETERS,
     Coordinates,
+    Region,
     check_choices,
-    descend,
+    choose_coordinates,
     estimated_rates,
 )
-from spillover.estimation.terms import RATIOS, SQUARED_RANGE, TERMS, found_terms, reported_terms
-from spillover.model.parameters import Array
+from spillover.estimation.terms import reported_terms
+from spillover.model.parameters import PARAMETERS, Array, ParameterVector
 from spillover.numerics import eigh, one_blas_thread
 from spillover.solvers.response import ReducedModel, Response
 
@@ -123,7 +119,7 @@ def gmm(
     # A local part is seen only through the source's own variation.
     diffused = () if local else references.effects.values()
     scale = multiplier_scale(raw, response.source, diffused, projection)
-    coordinates = Coordinates.for_response(
+    coordinates = choose_coordinates(
         response, scale, beta=beta, channels=channels, max_range=max_range, local=local
     )
     # A solver that learns as it goes can carry that from the first step to the second.
@@ -144,40 +140,38 @@ def gmm(
 
     # The sensitivities need an estimate to be formed at, whichever other blocks are on.
     minima = problem.first_step(fixed if "sensitivities" in blocks else chosen)
-    objective, counts, inflation = problem.second_step(minima[0].evaluation, chosen, blocks)
-    starts = [(minimum.evaluation.point, minimum.region) for minimum in minima]
+    objective, counts, inflation = problem.second_step(minima[0], chosen, blocks)
+    starts = [(minimum.point, minimum.region) for minimum in minima]
     minima = problem.minimise(objective, starts, SECOND_TOLERANCE)
     if "nu_s" in coordinates.rates and (intervals is None or {"range", "nu_s"} & set(intervals)):
         minima = problem.with_longest_range(objective, minima)
 
-    fitted, residuals, slopes = problem.fit_at(minima[0].evaluation)
+    fitted, residuals, slopes = problem.fit_at(minima[0])
     regressors = projection.residualize(slopes)
     inference = Inference(
         objective, minima, residuals, regressors, projection, kernel, inflation, level
     )
-    if correct_skew:
-        inference.correct_skew()
-    best = inference.estimate
-    if best is not minima[0].evaluation:
+    best = inference.without_skew() if correct_skew else inference.best
+    if best.point != inference.best.point:
         fitted = problem.fit_at(best)[0]
-    found = found_terms(inference, intervals)
+    found, parameters = inference.terms(best, intervals), best.parameters
     traced = profile and "nu_s" in coordinates.rates
-    ends = [end.evaluation.parameters for end in inference.ends]
+    size = len(PARAMETERS) if local else PARAMETERS.index("local")
     return Estimate(
-        **reported_terms(found, coordinates, best.rates, response.extent, response.source),
-        rates=best.rates,
-        beta=best.beta,
-        covariance=inference.covariance(),
-        df=inference.calibration("beta/kappa")[1],
+        **reported_terms(found, coordinates, parameters.rates, response.extent, response.source),
+        rates=parameters.rates,
+        beta=parameters.beta,
+        local=parameters.local,
+        covariance=inference.covariance()[:size, :size],
+        df=inference.calibration("multiplier")[1],
         level=level,
-        extremes=np.reshape(ends, (-1, len(best.parameters))),
+        extremes=np.reshape(inference.extremes, (-1, len(PARAMETERS)))[:, :size],
         j_test=inference.j_test(),
         moments=counts,
         profile=inference.range_profile(found[SQUARED_RANGE]) if traced else np.empty((0, 3)),
         critical_value=inference.critical_value(),
         fitted=fitted,
         residuals=projection.residuals(raw - fitted),
-        local=float(best.parameters[LOCAL]) if local else 0.0,
     )
 
 
@@ -198,25 +192,18 @@ class Problem:
     @property
     def free(self) -> int:
         """The number of parameters that are estimated."""
-        return int(np.count_nonzero(self.coordinates.spreading.free))
+        return len(self.coordinates.estimated)
 
     def fit_at(self, evaluation: Evaluation) -> tuple[Array, Array, Array]:
         """Return the effect, the residuals, and the effect's derivatives in what is estimated."""
-        prediction = self.response.predict(evaluation.rates)
-        fitted = evaluation.beta * prediction.tau
-        estimated = [PARAMETERS.index(name) for name in self.coordinates.rates]
-        if self.coordinates.timed:
-            estimated.insert(0, KAPPA)
-        if self.coordinates.beta is None:
-            estimated.insert(0, BETA)
-        if self.coordinates.resolution and evaluation.point[NU_S] == 0:
-            # With no spread on a box, these two are spikes on the few rows nearest the border.
-            estimated = [index for index in estimated if index not in (NU_S, LAM)]
-        slopes = effect_slopes(prediction, evaluation.beta)[:, estimated]
-        if self.coordinates.local:
-            fitted = fitted + evaluation.parameters[LOCAL] * self.response.source
-            slopes = np.column_stack([self.response.source, slopes])
-        return fitted, self.outcome - self.projection.residualize(fitted), slopes
+        fitted, slopes = effect_and_slopes(self.response, evaluation.parameters)
+        # Of two instruments that are nearly collinear, the later one is left out.
+        names = ["local", "beta", "kappa", "nu_s", "nu_n", "lam"]
+        if self.coordinates.resolution and evaluation.point.nu_s == 0:
+            # With no spread on a box, nu_s and lam give spikes on the few rows nearest the border.
+            names = ["local", "beta", "kappa", "nu_n"]
+        columns = np.column_stack([slopes[n] for n in names if n in self.coordinates.estimated])
+        return fitted, self.outcome - self.projection.residualize(fitted), columns
 
     def _noise(self, residuals: Array) -> float:
         return max(math.sqrt(np.mean(residuals**2)), 1e-6 * math.sqrt(np.mean(self.outcome**2)))
@@ -235,18 +222,15 @@ class Problem:
             self.response, self.coordinates, instruments, self.outcome, self.projection, entropy
         )
 
-    def minimise(self, objective: Objective, starts: list, tolerance: float) -> list[Minimum]:
+    def minimise(
+        self, objective: Objective, starts: list[tuple[ParameterVector, Region]], tolerance: float
+    ) -> list[Evaluation]:
         """Descend from each (point, region); return the minima that can matter, lowest first."""
-        minima = [
-            Minimum(objective.at(descend(objective, point, region, tolerance)), region)
-            for point, region in starts
-        ]
-        minima.sort(key=lambda minimum: minimum.evaluation.value)
-        return [
-            m for m in minima if m.evaluation.value < minima[0].evaluation.value + MAX_OBJECTIVE_GAP
-        ]
+        minima = [objective.minimise(point, region, tolerance) for point, region in starts]
+        minima.sort(key=attrgetter("value"))
+        return [each for each in minima if each.value < minima[0].value + MAX_OBJECTIVE_GAP]
 
-    def first_step(self, blocks: dict[str, list[Array]]) -> list[Minimum]:
+    def first_step(self, blocks: dict[str, list[Array]]) -> list[Evaluation]:
         """Start each region at the reference that fits best, with its best multiplier."""
         basis, _ = self._instruments(blocks)
         effects = self.references.effects
@@ -258,14 +242,14 @@ class Problem:
             rest = np.eye(len(own)) - np.outer(own, own) / (own @ own)
             # Nothing is left of a reference that is the source itself, but for rounding.
             distinct = np.linalg.norm(seen @ rest, axis=1) > 1e-6 * np.linalg.norm(seen, axis=1)
-            seen, wanted = seen @ rest * distinct[:, None], wanted @ rest
+            seen, wanted = np.where(distinct[:, None], seen @ rest, 0), wanted @ rest
         multipliers = seen @ wanted / np.maximum(np.sum(seen**2, axis=1), np.finfo(float).tiny)
         misfits = np.sum((wanted - multipliers[:, None] * seen) ** 2, axis=1)
         references = list(effects)
         points = [self.coordinates.start(references[k], multipliers[k]) for k in misfits.argsort()]
         points.sort(key=self.coordinates.at_max_range)
         starts = [
-            (next(p for p in points if (p[NU_S] > 0) == (region.high[NU_S] > 0)), region)
+            (next(p for p in points if (p.nu_s > 0) == (region.high.nu_s > 0)), region)
             for region in self.coordinates.regions
         ]
         return self.minimise(self._objective(basis / noise), starts, FIRST_TOLERANCE)
@@ -282,7 +266,9 @@ class Problem:
         columns |= fixed
         if "entropy" in blocks:
             bins = exposure_bins(self.references.spatial, self.references.networked)
-            heights = profile_heights(bins, fitted * np.sign(first.beta), noise, self.projection)
+            heights = profile_heights(
+                bins, fitted * np.sign(first.parameters.beta), noise, self.projection
+            )
             # The cross-entropy moment, sum (p - q) log q, is linear with this instrument.
             columns["entropy"] = [np.log(heights / heights.max())[bins]]
         basis, counts = instrument_basis(columns, self.projection)
@@ -315,26 +301,24 @@ class Problem:
             self.projection.residualize(unit), self.projection.lengths(unit)
         )[0]
 
-    def with_longest_range(self, objective: Objective, minima: list[Minimum]) -> list[Minimum]:
+    def with_longest_range(
+        self, objective: Objective, minima: list[Evaluation]
+    ) -> list[Evaluation]:
         """Look also at the far end of the ridge, where a second minimum can hide."""
-        region, best = self.coordinates.spreading, minima[0].evaluation
-        if best.point[NU_S] == region.high[NU_S]:
+        region, best = self.coordinates.whole, minima[0]
+        if best.point.nu_s == region.high.nu_s:
             return minima
-        far = region.with_fixed([NU_S], region.high[NU_S])
+        far = region.with_fixed(nu_s=region.high.nu_s)
         # Solves that far away are dear, and rough ones show that most samples rule it out.
         if isinstance(self.response, ReducedModel) and (
             objective.lower_bound(best.point, far, accuracy=0.1) > best.value + MAX_OBJECTIVE_GAP
         ):
             return minima
-        found = objective.at(
-            descend(objective, best.point, far, 10 * FIRST_TOLERANCE, most_steps=10)
-        )
+        found = objective.minimise(best.point, far, 10 * FIRST_TOLERANCE, most_steps=10)
         if found.value > best.value + MAX_OBJECTIVE_GAP / 10:
             return minima
         minimum = self.minimise(objective, [(found.point, region)], FIRST_TOLERANCE)[0]
-        known = any(
-            abs(minimum.evaluation.point[NU_S] - m.evaluation.point[NU_S]) < 0.5 for m in minima
-        )
-        if known and minimum.evaluation.value > best.value - FIRST_TOLERANCE:
+        known = any(abs(minimum.point.nu_s - m.point.nu_s) < 0.5 for m in minima)
+        if known and minimum.value > best.value - FIRST_TOLERANCE:
             return minima
-        return sorted([*minima, minimum], key=lambda m: m.evaluation.value)
+        return sorted([*minima, minimum], key=attrgetter("value"))

@@ -229,6 +229,11 @@ class Sandwich:
         return Covariance((matrix + matrix.T) / 2, max(float(df), 1.0))
 
 
+def student(df: float, level: float) -> float:
+    """Return the critical value of a two-sided t test; ``df`` may be infinite."""
+    return float(special.stdtrit(df, (1 + level) / 2))
+
+
 def wald_test(values: Array, covariance: Covariance) -> JointTest:
     r"""Test that ``values`` have mean zero, by Hotelling's law.
 

@@ -183,6 +183,12 @@ def default_bandwidth(points: Array) -> float:
     return float(np.median(KDTree(places).query(probes, [k + 1])[0]))
 
 
+def typical_spacing(points: Array) -> float:
+    """Return the median distance from a place to the nearest other one."""
+    places = np.unique(points, axis=0)
+    return float(np.median(KDTree(places).query(places, [2])[0]))
+
+
 def as_points(points: ArrayLike) -> Array:
     """Return finite coordinates of shape (n, 2) or (n, 3), or (n, 0) where there is no map."""
     array = np.asarray(points, dtype=float)

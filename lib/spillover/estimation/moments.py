@@ -14,9 +14,8 @@ import numpy as np
 
 from spillover.estimation.hac import robust_covariance
 from spillover.estimation.kernels import Kernel
-from spillover.estimation.projection import Projection
-from spillover.estimation.search import LAM
-from spillover.model.parameters import Array, Index, Rates
+from spillover.estimation.projection import COLLINEAR, Projection, independent_columns
+from spillover.model.parameters import Array, Index, Rates, by_rate
 from spillover.solvers.response import Response
 
 BLOCKS = ("border", "network", "entropy", "sensitivities")
@@ -75,7 +74,8 @@ def solve_references(response: Response, rates: Collection[str]) -> References:
     if response.mixed and "lam" in rates:
         # How the profile across the border tilts with position.
         nu_s, nu_n = kappa * middle**2, kappa * channels["nu_n"].references[-1] ** 2
-        border.append(response.predict(Rates(nu_s, nu_n, 0.0, kappa)).sensitivities[:, LAM])
+        slopes = response.predict(Rates(nu_s, nu_n, 0.0, kappa)).sensitivities
+        border.append(by_rate(slopes)["lam"])
     blocks = {"border": own + border, "network": own + network}
     return References(effects, blocks, spatial, networked)
 
@@ -134,23 +134,20 @@ def instrument_basis(
     blocks: Mapping[str, list[Array]], projection: Projection
 ) -> tuple[Array, dict[str, int]]:
     """Return orthonormal residualised instruments, and how many each block gave, in order."""
-    distinct = {id(column): column for columns in blocks.values() for column in columns}
-    raw = np.array(list(distinct.values())).T
-    lengths = dict(zip(distinct, projection.lengths(raw), strict=True))
-    residualised = np.ascontiguousarray(projection.residualize(raw).T)
-    columns = dict(zip(distinct, residualised, strict=True))
-    basis, size, counts = np.empty_like(residualised), 0, dict.fromkeys(blocks, 0)
+    distinct: dict[int, tuple[str, Array]] = {}
     for name, block in blocks.items():
-        for given in block:
-            column, raw_length = columns[id(given)], lengths[id(given)]
-            rest = column - (basis[:size] @ column) @ basis[:size]
-            length = np.linalg.norm(rest)
-            # A sensitivity is kept however collinear: it is what identifies its parameter.
-            least = 1e-5 if name == "sensitivities" else REDUNDANT
-            if length > max(least * np.linalg.norm(column), 1e-7 * raw_length):
-                basis[size] = rest / length
-                size, counts[name] = size + 1, counts[name] + 1
-    return basis[:size].T, counts
+        for column in block:
+            distinct.setdefault(id(column), (name, column))
+    names, columns = zip(*distinct.values(), strict=True)
+    raw = np.array(columns).T
+    residualised = projection.residualize(raw)
+    # A sensitivity is kept however collinear: it is what identifies its parameter.
+    shares = np.where(np.equal(names, "sensitivities"), 1e-5, REDUNDANT)
+    least = np.maximum(
+        shares * np.linalg.norm(residualised, axis=0), 1e-7 * projection.lengths(raw)
+    )
+    basis, kept = independent_columns(residualised, least / COLLINEAR)
+    return basis, {name: [names[at] for at in kept].count(name) for name in blocks}
 
 
 def profile_heights(bins: Index, fitted: Array, noise: float, projection: Projection) -> Array:

@@ -1,28 +1,43 @@
 """The GMM's objective, and the quantities that are reported at each of its points."""
 
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
+from spillover.estimation.estimate import UNIFORM
 from spillover.estimation.moments import RelativeEntropy
 from spillover.estimation.projection import Projection
-from spillover.estimation.search import BETA, KAPPA, LOCAL, PARAMETERS, Coordinates, Region, descend
-from spillover.model.parameters import Array, Rates
-from spillover.solvers.response import Prediction, Response
+from spillover.estimation.search import Coordinates, Region, descend
+from spillover.model.parameters import (
+    CHANNELS,
+    PARAMETERS,
+    RATES,
+    Array,
+    ParameterVector,
+    Rates,
+    by_rate,
+)
+from spillover.solvers.response import Prediction, Response, without_rounding
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The objective at one point. Derivatives are in the coordinates of the search."""
+    """The objective at one point. Derivatives are in the coordinates of the search.
 
-    point: Array
-    parameters: Array
-    jacobian: Array
+    ``values`` and ``gradients`` hold the parameters, their ratios and the mean effects. At a
+    minimum, ``region`` is where it was sought.
+    """
+
+    point: ParameterVector
+    region: Region
+    values: dict[str, float]
+    gradients: dict[str, Array]
     moments: Array
     slopes: Array
-    effects: dict[str, tuple[float, Array]]
 
     @property
     def value(self) -> float:
@@ -30,31 +45,26 @@ class Evaluation:
         return float(self.moments @ self.moments)
 
     @property
-    def rates(self) -> Rates:
-        return Rates(*self.parameters[:BETA].tolist())
-
-    @property
-    def beta(self) -> float:
-        return float(self.parameters[BETA])
-
-    def quantity(self, name: str) -> tuple[float, Array]:
-        """A parameter, a ratio such as ``"beta/kappa"``, or a mean effect, with its gradient."""
-        if name in self.effects:
-            return self.effects[name]
-        if name == "beta/kappa+local":
-            spreading, local = self.quantity("beta/kappa"), self.quantity("local")
-            return spreading[0] + local[0], spreading[1] + local[1]
-        index = PARAMETERS.index(name.removesuffix("/kappa"))
-        value, gradient = float(self.parameters[index]), self.jacobian[index]
-        if not name.endswith("/kappa"):
-            return value, gradient
-        kappa = float(self.parameters[KAPPA])
-        return value / kappa, (gradient - value / kappa * self.jacobian[KAPPA]) / kappa
+    def parameters(self) -> ParameterVector:
+        return ParameterVector(*(self.values[name] for name in PARAMETERS))
 
 
-def effect_slopes(prediction: Prediction, beta: float) -> Array:
-    """The effect's derivatives in (nu_s, nu_n, lam, kappa, beta), as columns."""
-    return np.column_stack([beta * prediction.sensitivities, prediction.tau])
+def add_ratios(values: dict[str, float], gradients: dict[str, Array]) -> None:
+    """Add to the parameters and their gradients all that follows by dividing them by kappa."""
+    kappa = values["kappa"]
+    for name, ratio in [("beta", "multiplier"), *((n, f"{n}/kappa") for n in CHANNELS)]:
+        values[ratio] = values[name] / kappa
+        gradients[ratio] = (gradients[name] - values[ratio] * gradients["kappa"]) / kappa
+    values[UNIFORM] = values["multiplier"] + values["local"]
+    gradients[UNIFORM] = gradients["multiplier"] + gradients["local"]
+
+
+def effect_and_slopes(response: Response, at: ParameterVector) -> tuple[Array, dict[str, Array]]:
+    """Return the effect at each row, and its derivative in each parameter."""
+    prediction = response.predict(at.rates)
+    slopes = {name: at.beta * slope for name, slope in by_rate(prediction.sensitivities).items()}
+    slopes |= {"beta": prediction.tau, "local": response.source}
+    return at.beta * prediction.tau + at.local * response.source, slopes
 
 
 def group_means(source: Array) -> dict[str, Array]:
@@ -105,13 +115,65 @@ class Objective:
         self._predict = response.summed(loadings)
         if coordinates.local:
             # With no spread and the fastest decay, the effect is the source over kappa.
-            kappa = float(np.exp(coordinates.spreading.high[KAPPA]))
+            kappa = float(np.exp(coordinates.whole.high.kappa))
             at_border = kappa * self._predict(Rates(0.0, 0.0, 0.0, kappa)).border
             self._source = np.append(loadings @ response.source, at_border)
-        self._solved: dict[Rates, Array] = {}
-        self.visited: dict[bytes, Evaluation] = {}
+        self._solved: dict[Rates, Prediction] = {}
+        self.visited: dict[ParameterVector, Evaluation] = {}
 
-    def lower_bound(self, start: Array, region: Region, accuracy: float) -> float:
+    def at(self, point: ParameterVector) -> Evaluation:
+        """Evaluate the objective."""
+        if point in self.visited:
+            return self.visited[point]
+        values, gradients = self.coordinates.parameters(point)
+        rates, beta, count = Rates(*(values[name] for name in RATES)), values["beta"], self._count
+        if rates not in self._solved:
+            self._solved[rates] = self._predict(rates)
+        solved = self._solved[rates]
+        # The effect's sum under each loading, and last its mean at the border.
+        tau = np.append(solved.tau, solved.border)
+        sensitivities = np.vstack([solved.sensitivities, solved.border_sensitivities])
+        if not self.coordinates.rates:
+            for means in (tau[-len(self._effects) :], sensitivities[-len(self._effects) :]):
+                means[:] = without_rounding(means)
+        sums = beta * tau
+        slopes = beta * sensitivities @ [gradients[name] for name in RATES]
+        slopes += np.outer(tau, gradients["beta"])
+        if self.coordinates.local:
+            values["local"] += float(self._observed[count] - sums[count])
+            gradients["local"] -= slopes[count]
+            sums += values["local"] * self._source
+            slopes += np.outer(self._source, gradients["local"])
+        add_ratios(values, gradients)
+        for row, name in enumerate(self._effects, -len(self._effects)):
+            if not np.isnan(sums[row]):
+                values[name], gradients[name] = float(sums[row]) or 0.0, slopes[row]
+        moments, slopes = self._observed[:count] - sums[:count], -slopes[:count]
+        if self.entropy is not None:
+            linear = self.instruments.shape[1]
+            moment, gradient = self.entropy(moments[linear:])
+            moments = np.append(moments[:linear], moment)
+            slopes = np.vstack([slopes[:linear], gradient @ slopes[linear:]])
+        self.visited[point] = Evaluation(
+            point, self.coordinates.whole, values, gradients, moments, slopes
+        )
+        return self.visited[point]
+
+    def minimise(
+        self,
+        start: ParameterVector,
+        region: Region,
+        tolerance: float,
+        most_steps: int = 60,
+        residuals: Callable[[Evaluation], tuple[Array, Array]] = attrgetter("moments", "slopes"),
+    ) -> Evaluation:
+        """`descend` on the moments, or on other ``residuals`` with their slopes."""
+        found = descend(
+            lambda point: residuals(self.at(point)), start, region, tolerance, most_steps
+        )
+        return replace(self.at(found), region=region)
+
+    def lower_bound(self, start: ParameterVector, region: Region, accuracy: float) -> float:
         """Descend with solves of only this ``accuracy``; return the value, less their error.
 
         The response must be `ReducedModel`. This objective remembers nothing of the descent.
@@ -119,48 +181,6 @@ class Objective:
         rough = copy(self)
         rough._predict = partial(self._predict, accuracy=accuracy)
         rough._solved, rough.visited = dict(self._solved), {}
-        found = rough.at(descend(rough, start, region, tolerance=1.0, most_steps=10))
+        found = rough.minimise(start, region, tolerance=1.0, most_steps=10)
         error = accuracy * np.linalg.norm(self._observed[: self.instruments.shape[1]])
         return float(max(np.sqrt(found.value) - error, 0) ** 2)
-
-    def _sums(self, rates: Rates) -> Array:
-        """A row for each loading and the border: derivatives in the rates, then the effect."""
-        if rates not in self._solved:
-            prediction = self._predict(rates)
-            border = np.append(prediction.border_sensitivities, prediction.border)
-            self._solved[rates] = np.vstack([effect_slopes(prediction, 1.0), border])
-        return self._solved[rates]
-
-    def at(self, point: Array) -> Evaluation:
-        """Evaluate the objective."""
-        if (known := self.visited.get(point.tobytes())) is not None:
-            return known
-        parameters, jacobian = self.coordinates.parameters(point)
-        beta, count = parameters[BETA], self._count
-        sums = self._sums(Rates(*parameters[:BETA].tolist()))
-        chain = np.array([beta, beta, beta, beta, 1.0])[:, None] * jacobian[:LOCAL]
-        values, gradients = beta * sums[:, BETA], sums @ chain
-        if self.coordinates.local:
-            parameters[LOCAL] += self._observed[count] - values[count]
-            jacobian[LOCAL] -= gradients[count]
-            values += parameters[LOCAL] * self._source
-            gradients += np.outer(self._source, jacobian[LOCAL])
-        moments, slopes = self._observed[:count] - values[:count], -gradients[:count]
-        if self.entropy is not None:
-            linear = self.instruments.shape[1]
-            moment, gradient = self.entropy(moments[linear:])
-            moments = np.append(moments[:linear], moment)
-            slopes = np.vstack([slopes[:linear], gradient @ slopes[linear:]])
-        effects = {
-            name: (float(values[row]), gradients[row])
-            for row, name in enumerate(self._effects, -len(self._effects))
-            if not np.isnan(values[row])
-        }
-        evaluation = Evaluation(point, parameters, jacobian, moments, slopes, effects)
-        self.visited[point.tobytes()] = evaluation
-        return evaluation
-
-    def __call__(self, point: Array) -> tuple[Array, Array]:
-        """Return the moments and their slopes."""
-        evaluation = self.at(point)
-        return evaluation.moments, evaluation.slopes

@@ -17,7 +17,6 @@ from functools import partial
 import numpy as np
 
 from spillover.estimation.objective import Evaluation, Objective
-from spillover.estimation.search import Region, descend
 from spillover.model.parameters import Array
 
 # The pull toward a target value has this width, as a share of the interval's half-length. A
@@ -61,29 +60,28 @@ class Profile:
         objective: Objective,
         name: str,
         centre: Evaluation,
-        region: Region,
         floor: float,
         critical: float,
         spread: float,
     ) -> None:
-        self.objective, self.name, self.centre, self.region = objective, name, centre, region
+        self.objective, self.name, self.centre = objective, name, centre
         self.floor, self.critical = floor, critical
         # The quantity is followed on a scale that is linear near zero and logarithmic far away.
-        size = abs(centre.quantity(name)[0])
+        size = abs(centre.values[name])
         self.scale = min(spread, size) if size > 1e-3 * spread else spread
         self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), 1.5)
         self.stiffness = math.sqrt(critical) / (PULL_WIDTH * self.reach)
 
     def _level(self, evaluation: Evaluation) -> float:
-        return math.asinh(evaluation.quantity(self.name)[0] / self.scale)
+        return math.asinh(evaluation.values[self.name] / self.scale)
 
     def _root(self, evaluation: Evaluation) -> float:
         """The root of the objective's rise: one at the interval's ends."""
         return math.sqrt(max(evaluation.value - self.floor, 0) / self.critical)
 
-    def _pulled(self, point: Array, target: float) -> tuple[Array, Array]:
-        evaluation = self.objective.at(point)
-        value, gradient = evaluation.quantity(self.name)
+    def _pulled(self, evaluation: Evaluation, target: float) -> tuple[Array, Array]:
+        """The moments and their slopes, with the pull toward the target as one more."""
+        value, gradient = evaluation.values[self.name], evaluation.gradients[self.name]
         pull = self.stiffness * (self._level(evaluation) - target)
         slope = self.stiffness * gradient / math.hypot(value, self.scale)
         return np.append(evaluation.moments, pull), np.vstack([evaluation.slopes, slope])
@@ -91,7 +89,7 @@ class Profile:
     def _toward(self, target: float, start: Evaluation, tolerance: float) -> Evaluation:
         """The point of the profile at which a pull toward the target comes to rest."""
         pulled = partial(self._pulled, target=target)
-        return self.objective.at(descend(pulled, start.point, self.region, tolerance, 12))
+        return self.objective.minimise(start.point, self.centre.region, tolerance, 12, pulled)
 
     def without_skew(self) -> Evaluation:
         r"""The point of the profile that removes the leading term of the quantity's bias.
@@ -100,7 +98,7 @@ class Profile:
         :math:`\sigma/(1+\gamma)` below it. The minimiser is then too high by about
         :math:`\gamma\sigma` on average, so step back by :math:`\gamma` standard errors.
         """
-        value = self.centre.quantity(self.name)[0]
+        value = self.centre.values[self.name]
         ends = [self.end(direction, signed=True) for direction in (-1, 1)]
         if any(end.value == value for end in ends) or not any(end.bounded for end in ends):
             return self.centre
@@ -125,7 +123,7 @@ class Profile:
 
     def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
         """Whether a limit of the search, and not the data, holds the quantity back."""
-        values, slopes = self._pulled(evaluation.point, target)
+        values, slopes = self._pulled(evaluation, target)
         outward = -self.objective.coordinates.at_limits(evaluation.point) * (values @ slopes)
         pull = abs(values[-1]) * self.stiffness
         return bool(outward.max() > BINDING * pull)
@@ -157,10 +155,8 @@ class Profile:
             if arrived:
                 return self._between(inside if outside is None or root > 1 else outside, found)
             if root < 1 and outside is None and self._is_too_coarse(found, target, direction):
-                closer = abs(found.quantity(self.name)[0])
-                finer = Profile(
-                    self.objective, self.name, found, self.region, self.floor, self.critical, closer
-                )
+                closer = abs(found.values[self.name])
+                finer = Profile(self.objective, self.name, found, self.floor, self.critical, closer)
                 return finer.end(direction, signed)
             if stalled:
                 return End(self.scale * math.sinh(level), found)
@@ -183,9 +179,9 @@ class Profile:
         return self._between(outside, inside)
 
     def _is_inside(self, evaluation: Evaluation) -> bool:
-        point, region = evaluation.point, self.region
-        return evaluation.value <= self.floor + self.critical and bool(
-            ((region.low <= point) & (point <= region.high)).all()
+        return (
+            evaluation.value <= self.floor + self.critical
+            and evaluation.point in self.centre.region
         )
 
     def _between(self, other: Evaluation, near: Evaluation) -> End:

@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from spillover.estimation.estimate import JointTest, Term
-from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, wald_test
+from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, student, wald_test
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
 from spillover.model.parameters import Array
@@ -25,7 +24,7 @@ def t_interval(estimate: float, variance: float, df: float, level: float = 0.95)
     """Return an estimate with Student's interval; ``df`` may be infinite."""
     check_level(level)
     estimate, error = float(estimate), float(np.sqrt(max(variance, 0.0)))
-    half = float(special.stdtrit(df, (1 + level) / 2)) * error
+    half = student(df, level) * error
     return Term(estimate, error, estimate - half, estimate + half)
 
 

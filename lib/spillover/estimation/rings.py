@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index
+from spillover.solvers.units.cells import symmetric
 
 EXPOSURES = ("share", "count", "nearest")
 # By default the rings on a map end where the typical place has this many others nearer.
@@ -53,12 +54,10 @@ def pairs_by_ring(points: Array, edges: Sequence[float]) -> dict[str, sparse.csr
     """Return, for each ring, the matrix that marks the other units in it."""
     i, j = KDTree(points).query_pairs(SLACK * edges[-1], output_type="ndarray").T
     ring = ring_of(np.linalg.norm(points[i] - points[j], axis=1), edges)
-    found = {}
-    for k in range(1, len(edges)):
-        pairs = i[ring == k], j[ring == k]
-        upper = sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(len(points),) * 2)
-        found[f"ring{k}"] = upper + upper.T
-    return found
+    return {
+        f"ring{k}": symmetric(i[ring == k], j[ring == k], np.ones(np.sum(ring == k)), len(points))
+        for k in range(1, len(edges))
+    }
 
 
 def pairs_by_step(network: sparse.csr_array, steps: int) -> dict[str, sparse.csr_array]:
@@ -92,11 +91,14 @@ class Exposures:
         One of `EXPOSURES`, or "distance" round one source.
     rows : pair of integer arrays
         Each row's unit and period.
+    edges : list of float
+        Of the rings, in the user's unit of distance.
     """
 
     members: Mapping[str, sparse.csr_array | Array]
     kind: str
     rows: tuple[Index, Index]
+    edges: list[float]
 
     def spread(self, name: str, values: Array, transposed: bool = False) -> Array:
         """Apply one exposure's linear map, or its transpose, to an array of (units, k)."""

@@ -9,13 +9,9 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from spillover.estimation.estimate import Status, Term
-from spillover.model.parameters import Rates
+from spillover.estimation.estimate import MEAN_EFFECTS, SQUARED_RANGE, UNIFORM, Status, Term
+from spillover.model.parameters import CHANNELS, RATES, Rates
 
-SQUARED_RANGE = "nu_s/kappa"
-# The long-run effect of one unit of a uniform source, where a part of the effect is local.
-UNIFORM = "beta/kappa+local"
-MEAN_EFFECTS = ("treated", "untreated", "changed", "unchanged")
 _LABELS = {SQUARED_RANGE: "the range", UNIFORM: "direct", "multiplier": "the multiplier"}
 # A range is comparable to the map if it exceeds this share of the diagonal, or if its interval
 # exceeds twice the share.
@@ -95,9 +91,9 @@ def boundary_doubts(terms: Mapping[str, Term], rates: Rates, mixed: bool) -> lis
     for rate in ("nu_n",) if mixed else ("nu_n", "lam"):
         if names(rate) and not getattr(rates, rate):
             doubts.append(Doubt(names(rate), f"{rate} is at its boundary, zero.", "boundary"))
-    if not (rates.nu_s or rates.nu_n or rates.lam):
+    if not rates.spreads:
         unreached = [n for n in ("untreated", "unchanged") if n in terms and not terms[n].estimate]
-        doubts.append(Doubt(unreached, "", "boundary" if names("nu_s", "nu_n", "lam") else "fixed"))
+        doubts.append(Doubt(unreached, "", "boundary" if names(*CHANNELS) else "fixed"))
     return doubts
 
 
@@ -152,7 +148,7 @@ def range_doubts(
 
 def precision_doubts(terms: Mapping[str, Term]) -> list[Doubt]:
     """Intervals that have no end, or that leave a rate's existence or its size open."""
-    rates = [name for name in terms if name.removesuffix("/kappa") in Rates._fields]
+    rates = [name for name in terms if name.removesuffix("/kappa") in RATES]
     doubts = []
     if rates and (multiplier := terms["multiplier"]).holds_zero and multiplier.estimate:
         reason = (

@@ -1,30 +1,20 @@
 """The terms that a fit of the model reports, in their order and with their intervals."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from spillover.estimation.estimate import Term
-from spillover.estimation.inference import Inference
+from spillover.estimation.estimate import RATIOS, SQUARED_RANGE, TERMS, UNIFORM, Term
 from spillover.estimation.search import Coordinates
 from spillover.estimation.status import (
-    MEAN_EFFECTS,
-    SQUARED_RANGE,
-    UNIFORM,
     Doubt,
     assign_status,
     boundary_doubts,
     precision_doubts,
     range_doubts,
 )
-from spillover.model.parameters import Array, Rates
-
-RATES = Rates._fields
-EFFECTS = ("border", *MEAN_EFFECTS)
-TERMS = (*RATES, "beta", "multiplier", "local", "range", "direct", *EFFECTS)
-RATIOS = ("nu_s/kappa", "nu_n/kappa", "lam/kappa")
-MULTIPLIER = "beta/kappa"
+from spillover.model.parameters import CHANNELS, Array, Rates
 
 
 def quantities(coordinates: Coordinates) -> list[str]:
@@ -37,28 +27,6 @@ def quantities(coordinates: Coordinates) -> list[str]:
     if coordinates.local:
         names += ["local", UNIFORM]
     return list(dict.fromkeys(names))
-
-
-def found_terms(inference: Inference, intervals: Collection[str] | None) -> dict[str, Term]:
-    """Return each quantity, with a profile interval if ``intervals`` holds it or is None."""
-    coordinates = inference.objective.coordinates
-    behind = {"range": SQUARED_RANGE, "direct": UNIFORM if coordinates.local else "multiplier"}
-    profiled = {behind.get(name, name) for name in intervals or ()}
-    found = {}
-    # Each profile starts from what the earlier ones have seen, so their order matters.
-    for name in quantities(coordinates) + [n for n in EFFECTS if n in inference.best.effects]:
-        rate = name.removesuffix("/kappa")
-        signed = rate not in RATES or (rate == "lam" and coordinates.mixed)
-        quantity = MULTIPLIER if name == "multiplier" else name
-        found[name] = inference.term(quantity, signed, intervals is None or name in profiled)
-    source, multiplier = inference.objective.response.source, found["multiplier"]
-    one_sign = source.any() and source.min() * source.max() >= 0
-    if "untreated" in found and one_sign and not multiplier.holds_zero:
-        # Diffusion keeps the sign of the effect, which an interpolated end may overshoot.
-        term, clip = found["untreated"], max if multiplier.estimate * source.sum() > 0 else min
-        low, high = clip(term.ci_low, 0.0), clip(term.ci_high, 0.0)
-        found["untreated"] = replace(term, ci_low=low, ci_high=high)
-    return found
 
 
 def reported_terms(
@@ -101,7 +69,7 @@ def reported_terms(
 
     if source.any():
         uniform = found.get(UNIFORM, found["multiplier"])
-        found["direct"] = _scaled(uniform, float(source[source != 0].mean()))
+        found["direct"] = uniform.scaled(float(source[source != 0].mean()))
     if SQUARED_RANGE in found:
         found["range"] = _root(found[SQUARED_RANGE])
     return {
@@ -131,15 +99,10 @@ def _as_searched(
             squared, estimate=min(squared.estimate, limit**2), ci_high=limit**2
         )
     if coordinates.mixed and not rates.nu_s:  # Only its bound then limits lam.
-        nu_s, nu_n, lam = RATES[:3] if coordinates.timed else RATIOS
+        nu_s, nu_n, lam = CHANNELS if coordinates.timed else RATIOS
         widest = 2 * math.sqrt(found[nu_s].ci_high * found[nu_n].ci_high)
         found[lam] = replace(found[lam], ci_low=-widest, ci_high=widest)
     return found
-
-
-def _scaled(term: Term, factor: float) -> Term:
-    low, high = sorted((factor * term.ci_low, factor * term.ci_high)) if factor else (0.0, 0.0)
-    return Term(factor * term.estimate, abs(factor) * term.std_error, low, high, term.status)
 
 
 def _root(term: Term) -> Term:

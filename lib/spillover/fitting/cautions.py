@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spillover.estimation.estimate import Term
+from spillover.estimation.kernels import typical_spacing
 from spillover.inputs.columns import counted, some
 from spillover.inputs.geometry import Geometry
 from spillover.model.parameters import Array
@@ -93,8 +94,7 @@ def _border(geometry: Geometry, policy: Array, extent: float) -> list[str]:
         return []
     observed = np.unique(geometry.layout.unit[geometry.layout.used])
     distance = geometry.distance_across(split)[observed]
-    places = np.unique(geometry.points, axis=0)
-    reach = max(extent / 10, 3 * float(np.median(KDTree(places).query(places, [2])[0])))
+    reach = max(extent / 10, 3 * typical_spacing(geometry.points))
     near = int((np.abs(distance) <= reach).sum())
     if near >= FEWEST_NEAR_BORDER:
         return []

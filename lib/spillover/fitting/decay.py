@@ -20,6 +20,7 @@ from spillover.fitting.rings import beside_model
 from spillover.inputs.columns import locate
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import Curve
+from spillover.inputs.roles import name_columns
 from spillover.inputs.sample import Observations
 from spillover.inputs.tables import as_table
 from spillover.model.closed_forms import GEOMETRIES, decay_profile
@@ -109,7 +110,7 @@ def fit_decay(
         raise ValueError(f'geometry must be "line" or "point", not {geometry!r}')
     if outcome is None or distance is None:
         raise ValueError("the fit needs an outcome and a distance")
-    roles = shared.name_columns(
+    roles = name_columns(
         coords, lat, lon, controls, absorb, outcome=outcome, source=source, distance=distance,
         distance_unit=distance_unit, time=time, period=period, weights=weights, cluster=cluster,
     )  # fmt: skip
@@ -117,9 +118,8 @@ def fit_decay(
     sample, units = shared.read_table(data, roles)
     policy = np.ones((1, len(sample.layout.units))) if sample.policy is None else sample.policy
     curve = _curve(sample, policy, str(distance), geometry)
-    inputs = FitInputs.build(replace(units, curve=curve), sample, policy, bandwidth, None)
-    inputs = shared.with_dates(inputs, data, roles)
-    shared.check_errors(errors, inputs)
+    located = replace(units, curve=curve)
+    inputs = shared.build_inputs(data, roles, sample, located, policy, bandwidth, errors)
     few = _has_few_rows(inputs)
 
     options: dict[str, Any] = {"blocks": ("sensitivities",), "correct_skew": False, "level": level}
@@ -132,7 +132,7 @@ def fit_decay(
     estimate = _as_curve(found, inputs, curve, max_range)
 
     tables = {
-        "tests": partial(_tests, inputs, curve, few),
+        "tests": partial(_tests, inputs, curve, few, time is not None),
         "distance": partial(
             diagnostics.group_effects, inputs, curve.distance, _plotted_rings(inputs, curve)
         ),
@@ -228,7 +228,9 @@ def _plotted_rings(inputs: FitInputs, curve: Curve) -> list[NDArray[np.bool_]]:
     return [on & (ring == number) for number in np.unique(ring[on])]
 
 
-def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.DataFrame:
+def _tests(
+    inputs: FitInputs, curve: Curve, few_rows: bool, timed: bool, fit: Record
+) -> pd.DataFrame:
     checks, source = Checks(inputs, fit.estimate), inputs.response.source
     projection, outcome = inputs.projection, inputs.sample.outcome
 
@@ -246,7 +248,7 @@ def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.D
         if np.count_nonzero(source) < 3 * TESTED_RINGS:
             raise ValueError("there are too few rows")
         ring = np.searchsorted(_equal_rings(inputs, curve, TESTED_RINGS), curve.distance)
-        steps = [source * (ring == number) for number in range(TESTED_RINGS)]
+        steps = [np.where(ring == number, source, 0) for number in range(TESTED_RINGS)]
         return checks.added_variables(steps, "there are too few distances")
 
     def pre_trend() -> JointTest:
@@ -257,6 +259,6 @@ def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.D
 
     tests = {"any_effect": f_test if few_rows else checks.any_effect, "shape": shape}
     tests["correlation"] = checks.correlation
-    if inputs.dates is not None:
+    if timed:
         tests["pre_trend"] = pre_trend
     return tabulate({name: attempt(test) for name, test in tests.items()})

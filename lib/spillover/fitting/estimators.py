@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spillover.estimation.estimate import Estimate, Outcome, Term
 from spillover.estimation.exposure import link_shares
@@ -21,7 +20,7 @@ from spillover.estimation.randomisation.estimator import (
 )
 from spillover.estimation.randomisation.scores import Instruments, delays, smoothers
 from spillover.estimation.regression import check_level
-from spillover.estimation.search import Coordinates
+from spillover.estimation.search import choose_coordinates
 from spillover.estimation.status import (
     Doubt,
     assign_status,
@@ -29,13 +28,13 @@ from spillover.estimation.status import (
     precision_doubts,
     range_doubts,
 )
-from spillover.fitting.steps import design_test, listed
+from spillover.fitting.steps import design_test
 from spillover.inputs.fit_inputs import FitInputs
+from spillover.inputs.roles import listed
 from spillover.model.parameters import Array
 from spillover.results import diagnostics
 from spillover.results.checks import Checks, tabulate
 from spillover.results.effects import mean_effects
-from spillover.results.record import Record
 
 Tables = dict[str, Any]
 UNNEEDED: dict[str, Outcome] = {
@@ -70,15 +69,11 @@ def by_gmm(
     checks = Checks(inputs, estimate)
     with_profile = partial(estimator, profile=True, intervals=("range",))
     tables = {
-        "tests": partial(_run, checks),
+        "tests": checks.run,
         "by_range": partial(diagnostics.by_range, checks),
         "profile": partial(diagnostics.profile, with_profile),
     }
     return inputs, estimate, tables
-
-
-def _run(checks: Checks, fit: Record) -> pd.DataFrame:
-    return tabulate(checks.run())
 
 
 def _change_means(inputs: FitInputs) -> dict[str, Array]:
@@ -116,7 +111,7 @@ def by_randomisation(
     assert design is not None
     if model["max_range"] is None and "nu_s" in response.channels:
         model = model | {"max_range": float(f"{response.channels['nu_s'].references[-1]:.2g}")}
-    coordinates = Coordinates.for_response(response, 1.0, **model)
+    coordinates = choose_coordinates(response, 1.0, **model)
     effects = _mean_effects(inputs)
     if not np.ptp(inputs.policy - inputs.policy[0] if len(inputs.policy) > 1 else inputs.policy):
         raise NoVariation("source")
@@ -131,18 +126,16 @@ def by_randomisation(
         )
         return _unbounded(plain, f"{reason} The estimates are those of the ordinary fit."), tables
 
-    # Each smoother is tried at once, and with an adjustment that takes half the panel.
-    timing = delays(response.periods, [1 / 2])
     instruments = Instruments(
-        design, smoothers(geometry.units, coordinates.rates), timing, inputs.rows
+        design, smoothers(geometry.units, coordinates.rates), delays(response.periods), inputs.rows
     )
     weights, dose = inputs.residual_weights(), float(np.abs(inputs.policy).max())
-    found = fit_by_randomisation(
+    estimate, tests, by_max_range = fit_by_randomisation(
         effects, inputs.sample.outcome, instruments, weights, coordinates, dose, level
     )
-    tables["tests"] = tabulate(found.tests | UNNEEDED | {"design": design_test(inputs)})
-    tables["by_range"] = diagnostics.by_limit(found.by_max_range, "max_range")
-    return found.estimate, tables
+    tables["tests"] = tabulate(tests | UNNEEDED | {"design": design_test(inputs)})
+    tables["by_range"] = diagnostics.by_limit(by_max_range, "max_range")
+    return estimate, tables
 
 
 def _mean_effects(inputs: FitInputs) -> MeanEffects:

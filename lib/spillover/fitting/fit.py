@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from spillover.estimation.estimate import Estimate
-from spillover.estimation.terms import EFFECTS
+from spillover.estimation.estimate import EFFECTS, Estimate
 from spillover.fitting import steps as shared
 from spillover.fitting.cautions import map_warnings, shared_histories
 from spillover.fitting.estimators import by_gmm, by_randomisation
 from spillover.fitting.rings import beside_model
+from spillover.inputs.assignments import read_design
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import enclosing_box
-from spillover.inputs.sample import Roles
+from spillover.inputs.roles import Roles, listed, name_columns
 from spillover.inputs.tables import as_table
 from spillover.numerics import one_blas_thread
 from spillover.results import diagnostics
@@ -163,12 +163,11 @@ def fit(
     >>> fit.tidy().loc[["multiplier", "range"], "estimate"].round().to_dict()
     {'multiplier': 1.0, 'range': 5.0}
     """
-    design = shared.StatedDesign(assigned_by, assignments, draws, seed)
-    roles = shared.name_columns(
+    roles = name_columns(
         coords, lat, lon, controls, absorb, outcome=outcome,
         source=None if callable(source) else source, distance_unit=distance_unit,
         position=position, unit=unit, time=time, period=period, weights=weights, cluster=cluster,
-        assigned_by=design.first_stage, strata=strata,
+        assigned_by=assigned_by, strata=strata,
     )  # fmt: skip
     _check_options(roles, source, domain, network)
     data = as_table(data)
@@ -176,14 +175,12 @@ def fit(
     if domain is not None or position is not None:
         geometry = replace(geometry, box=domain or enclosing_box(sample.layout))
     policy = source if callable(source) else np.asarray(sample.policy)
-    inputs = FitInputs.build(
-        geometry, sample, policy, bandwidth, design.draw(data, sample, geometry)
-    )
-    shared.check_errors(errors, inputs)
+    design = read_design(data, roles, sample, geometry, assignments, draws, seed)
+    inputs = shared.build_inputs(data, roles, sample, geometry, policy, bandwidth, errors, design)
     _check_model(inputs, roles, local, blocks)
 
     model: dict[str, Any] = {"beta": beta, "max_range": max_range, "local": local}
-    model["channels"] = None if channels is None else tuple(shared.listed(channels))
+    model["channels"] = None if channels is None else tuple(listed(channels))
     with shared.naming_columns(roles, inputs):
         if inputs.assignments is None:
             inputs, estimate, tables = by_gmm(inputs, model, level, blocks, errors, profile)

@@ -1,9 +1,7 @@
 """Effects by ring of distance and by step in a network, with no model of how they spread."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +27,10 @@ from spillover.estimation.rings import EXPOSURES, Exposures
 from spillover.estimation.status import assign_status, precision_doubts
 from spillover.fitting import steps as shared
 from spillover.fitting.cautions import shared_histories
+from spillover.inputs.assignments import read_design
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.inputs.limits import LIMITS, check_size
+from spillover.inputs.limits import LIMITS, check_size, is_count
+from spillover.inputs.roles import name_columns
 from spillover.inputs.tables import as_table
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
@@ -127,11 +127,10 @@ def fit_rings(
     >>> fit.tidy()["estimate"].round(1).to_dict()
     {'own': 2.0, 'ring1': 0.5}
     """
-    design = shared.StatedDesign(assigned_by, assignments, draws, seed)
-    roles = shared.name_columns(
+    roles = name_columns(
         coords, lat, lon, controls, absorb, outcome=outcome, source=source, distance=distance,
         distance_unit=distance_unit, unit=unit, time=time, period=period, weights=weights,
-        cluster=cluster, assigned_by=design.first_stage, strata=strata,
+        cluster=cluster, assigned_by=assigned_by, strata=strata,
     )  # fmt: skip
     if outcome is None or (source is None and distance is None):
         raise ValueError("the fit needs an outcome and a source")
@@ -141,12 +140,8 @@ def fit_rings(
     policy = np.ones((geometry.layout.period.max() + 1, len(geometry.layout.units)))
     if sample.policy is not None:
         policy = np.nan_to_num(sample.policy)  # Round one source, a row left out may have none.
-    inputs = FitInputs.build(
-        geometry, sample, policy, bandwidth, design.draw(data, sample, geometry)
-    )
-    inputs = shared.with_dates(inputs, data, roles)
-    shared.check_errors(errors, inputs)
-
+    design = read_design(data, roles, sample, geometry, assignments, draws, seed)
+    inputs = shared.build_inputs(data, roles, sample, geometry, policy, bandwidth, errors, design)
     chosen = choose_rings(inputs, rings, steps, exposure)
     with shared.naming_columns(roles, inputs):
         if source is not None and distance is None and not np.ptp(policy):
@@ -157,38 +152,25 @@ def fit_rings(
         terms, level, warnings=tuple(reasons), alerts=tuple(found.alerts),
         by_reassignment=inputs.assignments is not None,
     )  # fmt: skip
-    tables = {"rings": chosen.tabulate(terms), "tests": partial(_tests, found)}
+    tables = {
+        "rings": _beside_edges(terms, chosen.edges),
+        "tests": partial(_tests, found, chosen.edges),
+    }
     doses = dict.fromkeys(terms, 1.0 if exposure == "nearest" else float(np.ptp(policy)) or 1.0)
-    described: dict[str, Any] = {"exposure": chosen.exposure}
+    described: dict[str, Any] = {"exposure": chosen.kind}
     if inputs.assignments is None and distance is None:
         described["advice"] = shared_histories(geometry, policy)
     return Fit(shared.make_record(found.inputs, roles, estimate, tables, doses, **described), data)
 
 
-@dataclass(frozen=True)
-class Rings:
-    """The edges of the rings, the number of steps, and the kind of exposure."""
-
-    edges: list[float]
-    steps: int
-    exposure: str
-
-    def describe(self, name: str) -> str:
-        if name.startswith("ring"):
-            inner, outer = self.edges[int(name[4:]) - 1 :][:2]
-            return f"{name}, from {inner:g} to {outer:g},"
-        return name
-
-    def tabulate(self, terms: dict[str, Term]) -> pd.DataFrame:
-        """Return the terms beside their rings' edges."""
-        names = [f"ring{k}" for k in range(1, len(self.edges))]
-        edges = pd.DataFrame(
-            {"inner": self.edges[:-1], "outer": self.edges[1:]}, names, dtype=float
-        )
-        return tabulate_terms(terms)[COLUMNS].join(edges).rename_axis("term")
+def _beside_edges(terms: dict[str, Term], edges: list[float]) -> pd.DataFrame:
+    """Return the terms as a table, with the edges of their rings."""
+    names = [f"ring{k}" for k in range(1, len(edges))]
+    rings = pd.DataFrame({"inner": edges[:-1], "outer": edges[1:]}, names, dtype=float)
+    return tabulate_terms(terms)[COLUMNS].join(rings).rename_axis("term")
 
 
-def choose_rings(inputs: FitInputs, rings: Any, steps: Any, exposure: str | None) -> Rings:
+def choose_rings(inputs: FitInputs, rings: Any, steps: Any, exposure: str | None) -> Exposures:
     """Check the user's rings and steps, or choose them without looking at the outcome."""
     geometry, distance = inputs.geometry, inputs.sample.distance
     if distance is not None and exposure is not None:
@@ -196,8 +178,8 @@ def choose_rings(inputs: FitInputs, rings: Any, steps: Any, exposure: str | None
     if exposure not in (None, *EXPOSURES):
         raise ValueError(f"exposure must be one of {', '.join(EXPOSURES)}, not {exposure!r}")
     if steps is None:
-        steps = int(geometry.network is not None and distance is None)
-    if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 <= int(steps) <= MOST:
+        steps = 1 if geometry.network is not None and distance is None else 0
+    if not is_count(steps, 0, MOST):
         raise ValueError(f"steps must be a whole number from 0 to {MOST}, not {steps!r}")
     if steps and (geometry.network is None or distance is not None):
         raise ValueError("steps needs a network, and cannot go with distance")
@@ -211,7 +193,8 @@ def choose_rings(inputs: FitInputs, rings: Any, steps: Any, exposure: str | None
         raise ValueError("rings needs places: give coords, lat and lon, or distance")
     if len(edges) < 2 and not steps:
         raise ValueError("there is no ring or step: say where the units are, or give a network")
-    return Rings(edges, int(steps), "distance" if distance is not None else exposure or "share")
+    kind = "distance" if distance is not None else exposure or "share"
+    return Exposures(_members(inputs, edges, int(steps)), kind, inputs.rows, edges)
 
 
 def _checked_edges(rings: Any) -> list[float]:
@@ -232,26 +215,24 @@ def _checked_edges(rings: Any) -> list[float]:
     return edges.tolist()
 
 
-def _exposures(inputs: FitInputs, rings: Rings) -> Exposures:
+def _members(inputs: FitInputs, edges: list[float], steps: int) -> dict[str, Any]:
+    """Return what `Exposures.members` describes."""
     geometry, (periods, units) = inputs.geometry, inputs.policy.shape
-    members: dict[str, Any] = {}
     if (distance := inputs.sample.distance) is not None:
         table = np.zeros((units, periods))
-        table[inputs.rows] = exposure_maps.ring_of(distance, rings.edges)
-        members = {f"ring{k}": 1.0 * (table == k) for k in range(1, len(rings.edges))}
-        return Exposures(members, rings.exposure, inputs.rows)
-    members["own"] = sparse.eye_array(units, format="csr")
-    if rings.edges:
-        edges, layout, tree = np.array(rings.edges), geometry.layout, KDTree(geometry.points)
+        table[inputs.rows] = exposure_maps.ring_of(distance, edges)
+        return {f"ring{k}": 1.0 * (table == k) for k in range(1, len(edges))}
+    members = {"own": sparse.eye_array(units, format="csr")}
+    if edges:
+        chords, layout, tree = np.array(edges), geometry.layout, KDTree(geometry.points)
         if layout.degrees:  # The points lie in space, where an arc is shortened to its chord.
-            edges = 2 * layout.radius * np.sin(np.minimum(edges / layout.radius, np.pi) / 2)
+            chords = 2 * layout.radius * np.sin(np.minimum(chords / layout.radius, np.pi) / 2)
         if units**2 > LIMITS["links"]:
-            check_size("links", int(tree.count_neighbors(tree, edges[-1])))
-        members |= exposure_maps.pairs_by_ring(geometry.points, edges.tolist())
-    if rings.steps:
-        assert geometry.network is not None
-        members |= exposure_maps.pairs_by_step(geometry.network, rings.steps)
-    return Exposures(members, rings.exposure, inputs.rows)
+            check_size("links", int(tree.count_neighbors(tree, chords[-1])))
+        members |= exposure_maps.pairs_by_ring(geometry.points, chords.tolist())
+    if steps:
+        members |= exposure_maps.pairs_by_step(geometry.network, steps)
+    return members
 
 
 class RingFit(NamedTuple):
@@ -267,25 +248,25 @@ class RingFit(NamedTuple):
 
 def regress_on_rings(
     inputs: FitInputs,
-    rings: Rings,
+    exposures: Exposures,
     level: float,
     errors: str | None = None,
     model: Array | None = None,
 ) -> RingFit:
     """Run the regression. Beside a ``model``'s effect, rings that do not vary are left out."""
-    exposures, policy, design = _exposures(inputs, rings), inputs.policy, inputs.assignments
+    policy, design = inputs.policy, inputs.assignments
     columns, outcome = exposures.of(policy), inputs.sample.outcome
     if design is None:
         inputs = inputs.with_controls(exposures.controls(policy))
     else:
-        own = inputs.lagged(0)[:, None][:, : int(rings.exposure == "distance")]
-        inputs = inputs.with_controls(
-            np.hstack([expected_exposure(exposures, design, policy), own])
-        )
+        controls = expected_exposure(exposures, design, policy)
+        if exposures.kind == "distance":
+            controls = np.column_stack([controls, inputs.lagged(0)])
+        inputs = inputs.with_controls(controls)
     kept, names = inputs.independent(columns), list(exposures.members)
     if model is None:
         for at in sorted(set(range(len(names))) - set(kept)):
-            _explain_lost(inputs, rings, names[at], columns[:, at])
+            _explain_lost(inputs, exposures.edges, names[at], columns[:, at])
     names, columns = [names[at] for at in kept], columns[:, kept]
     if not set(names) - {"own"}:
         raise NoVariation("source")
@@ -309,9 +290,7 @@ def regress_on_rings(
     implied = np.linalg.solve(scores[2:, :, 0].T, scores[1, :, 0]).astype(float)
     tests = ring_tests(scores[0], scores[2:], names)
     itself = [by_matrix(sparse.eye_array(policy.shape[1]))]
-    instruments = Instruments(
-        design, itself, delays(inputs.geometry.layout.times, [1 / 2]), inputs.rows
-    )
+    instruments = Instruments(design, itself, delays(inputs.geometry.layout.times), inputs.rows)
     tests["pre_trend"] = by_rank.pre_trend(instruments, weights, residuals)
     alerts = noise_alerts([names[at] for at in unsure], len(design.given))
     if reason := design.too_few(level):
@@ -319,11 +298,14 @@ def regress_on_rings(
     return RingFit(inputs, columns, dict(zip(names, found, strict=True)), implied, tests, alerts)
 
 
-def _explain_lost(inputs: FitInputs, rings: Rings, name: str, column: Array) -> None:
+def _explain_lost(inputs: FitInputs, edges: list[float], name: str, column: Array) -> None:
     """Refuse a ring or step that has no variation of its own. The own source may have none."""
     absorbed = "the fixed effects, the controls"
     if inputs.assignments is not None:
         absorbed += ", its expected value under the design"
+    if name.startswith("ring"):
+        ring = int(name.removeprefix("ring"))
+        name = f"{name}, from {edges[ring - 1]:g} to {edges[ring]:g},"
     if name == "own":
         inputs.sample.warnings.append(
             "A row's own source does not vary beyond the fixed effects and controls, so there is "
@@ -331,17 +313,17 @@ def _explain_lost(inputs: FitInputs, rings: Rings, name: str, column: Array) -> 
         )
     elif not column.any():
         raise ValueError(
-            f"{rings.describe(name)} is empty: no row with an outcome is exposed to any policy "
+            f"{name} is empty: no row with an outcome is exposed to any policy "
             "through it; widen it, or leave it out"
         )
     else:
         raise ValueError(
-            f"{rings.describe(name)} is collinear with {absorbed} or the terms before it, so its "
+            f"{name} is collinear with {absorbed} or the terms before it, so its "
             "effect cannot be told from theirs; merge it with another, or leave it out"
         )
 
 
-def _tests(found: RingFit, fit: Record) -> pd.DataFrame:
+def _tests(found: RingFit, edges: list[float], fit: Record) -> pd.DataFrame:
     inputs, names = found.inputs, list(found.terms)
     if inputs.assignments is not None:
         return checks.tabulate(found.tests | {"design": shared.design_test(inputs)})
@@ -354,9 +336,7 @@ def _tests(found: RingFit, fit: Record) -> pd.DataFrame:
             inputs, model, checks.later_policy(inputs), checks.NO_PERIODS_BEFORE
         )
     else:
-        inside = exposure_maps.ring_of(
-            distance, fit.table("rings").iloc[0][["inner", "outer"]].tolist()
-        )
+        inside = exposure_maps.ring_of(distance, edges[:2])
         tests["pre_trend"] = partial(
             checks.pre_trend_near_source, inputs, model, inside.astype(float)
         )
@@ -372,5 +352,5 @@ def beside_model(inputs: FitInputs, fit: Record) -> pd.DataFrame:
         rings = choose_rings(inputs, None, 2 if sparse_network else None, None)
         found = regress_on_rings(inputs, rings, fit.estimate.level, model=fit.estimate.fitted)
     except ValueError:  # No ring varies; the plot says so.
-        return Rings([], 0, "share").tabulate({})
-    return rings.tabulate(found.terms).assign(model=found.implied)
+        return _beside_edges({}, [])
+    return _beside_edges(found.terms, rings.edges).assign(model=found.implied)

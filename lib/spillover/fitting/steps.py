@@ -1,8 +1,8 @@
 """The steps that `fit`, `fit_decay` and `fit_rings` share, from a table to a record."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,97 +11,18 @@ import pandas as pd
 
 from spillover.estimation.estimate import Estimate, Outcome
 from spillover.estimation.exposure import link_shares
+from spillover.estimation.kernels import cluster_kernel, spatial_kernel
 from spillover.estimation.moments import NoVariation
+from spillover.estimation.projection import Projection
 from spillover.estimation.randomisation import tests
 from spillover.estimation.randomisation.assignments import Assignments
-from spillover.inputs.assignments import check_draws, drawn, shuffled
-from spillover.inputs.columns import find_column
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.inputs.geometry import Geometry
+from spillover.inputs.geometry import Geometry, Policy
 from spillover.inputs.networks import read_links
 from spillover.inputs.periods import read_periods
 from spillover.inputs.sample import Observations, Roles, read_sample
 from spillover.results import diagnostics
 from spillover.results.record import Description, Record
-
-
-def listed(names: Any) -> list[Any]:
-    """Return one name, several or none as a list."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def name_columns(
-    coords: Sequence[str] | None,
-    lat: str | None,
-    lon: str | None,
-    controls: Any,
-    absorb: Any,
-    **others: Any,
-) -> Roles:
-    """Say which column plays which part."""
-    if coords is None and lat is not None and lon is not None:
-        place = [lat, lon]
-    elif lat is None and lon is None and (coords is None or len(listed(coords)) == 2):
-        place = listed(coords)
-    else:
-        raise ValueError(
-            "say where the units are: either coords (two columns), or both lat and lon"
-        )
-    return Roles(
-        place=place,
-        degrees=coords is None,
-        controls=listed(controls),
-        absorb=listed(absorb),
-        **others,
-    )
-
-
-@dataclass(frozen=True)
-class StatedDesign:
-    """How the user says that the policy was assigned."""
-
-    assigned_by: Any = None
-    assignments: Any = None
-    draws: int | None = None
-    seed: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.assigned_by is not None and len(self.stages) not in (1, 2):
-            raise ValueError(
-                "assigned_by takes one column, or two for a trial in two stages; describe any "
-                "other design with assignments"
-            )
-        if self.stages and self.assignments is not None:
-            raise ValueError("give assigned_by or assignments, not both: each states the design")
-        check_draws(self.draws, self.seed, bool(self.stages) or self.assignments is not None)
-
-    @property
-    def stages(self) -> list[Any]:
-        if isinstance(self.assigned_by, list | tuple):
-            return list(self.assigned_by)
-        return [] if self.assigned_by is None else [self.assigned_by]
-
-    @property
-    def first_stage(self) -> Any:
-        return next(iter(self.stages), None)
-
-    def draw(
-        self, data: pd.DataFrame, sample: Observations, geometry: Geometry
-    ) -> Assignments | None:
-        """Return the assignments that might have been; None if no design was stated."""
-        if self.assignments is None and not self.stages:
-            return None
-        if geometry.box is not None or sample.policy is None:
-            raise ValueError(
-                "a design needs a source column solved on the units as they come, so it cannot go "
-                "with a domain or a position"
-            )
-        if self.assignments is not None:
-            return drawn(sample, self.assignments, self.draws, self.seed)
-        second = next(iter(self.stages[1:]), None)
-        return shuffled(
-            data, sample, geometry.network, second, self.draws, self.seed, sample.warnings
-        )
 
 
 def read_table(
@@ -114,32 +35,46 @@ def read_table(
         # Repeated cross-sections have period effects, and no unit effects.
         roles = replace(roles, time=None, period=None, absorb=[*roles.absorb, [roles.time]])
     sample = read_sample(data, roles)
-    if network is None:
-        return sample, Geometry(sample.layout, None, None)
-    links = read_links(network, sample.layout, roles, data)
-    sample = replace(
-        sample, notes=sample.notes + links.notes, warnings=sample.warnings + links.warnings
-    )
-    return sample, Geometry(sample.layout, links.weights, None)
+    links = None if network is None else read_links(network, sample, roles, data)
+    return sample, Geometry(sample.layout, links, None)
 
 
-def with_dates(inputs: FitInputs, data: pd.DataFrame, roles: Roles) -> FitInputs:
-    """Put repeated cross-sections in their order in time."""
-    if roles.time is None or roles.unit is not None:
-        return inputs
-    layout = inputs.geometry.layout
-    column = data.iloc[layout.rows[layout.used], find_column(data.columns, roles.time)]
-    return replace(
-        inputs, dates=read_periods(column, roles.period, inputs.sample.warnings.append)[0]
-    )
-
-
-def check_errors(errors: str | None, inputs: FitInputs) -> None:
-    """Refuse a kind of errors that is unknown, or that a design makes needless."""
+def build_inputs(
+    data: pd.DataFrame,
+    roles: Roles,
+    sample: Observations,
+    geometry: Geometry,
+    source: Policy,
+    bandwidth: float | None,
+    errors: str | None,
+    design: Assignments | None = None,
+) -> FitInputs:
+    """Add the fixed effects, and say which errors may be correlated."""
     if errors not in (None, "fitted"):
         raise ValueError(f'errors must be "fitted" or left out, not {errors!r}')
-    if errors is not None and inputs.assignments is not None:
+    if errors is not None and design is not None:
         raise ValueError("a design has its own moments and weights: leave out blocks and errors")
+    layout, effects, clusters = sample.layout, [*sample.effects.values()], sample.cluster
+    unit = layout.unit[layout.used]
+    projection = Projection(
+        len(unit), sample.controls, effects, sample.weights, sample.control_names
+    )
+    if clusters is not None and bandwidth is not None:
+        raise ValueError("give cluster or bandwidth, not both: clustering replaces the spatial HAC")
+    if design is not None and clusters is None and bandwidth is None:
+        group = design.cluster[unit]
+        clusters = np.where(group >= 0, group, len(design.cluster) + unit)
+    if clusters is not None:
+        kernel = cluster_kernel(clusters)
+    else:
+        near: dict[str, Any] = {"position": layout.position, "network": geometry.network}
+        kernel = spatial_kernel(geometry.points, bandwidth, sites=unit, **near)
+    dates = layout.period[layout.used]
+    if roles.time is not None and roles.unit is None:  # Repeated cross-sections have an order too.
+        column = layout.column(data, roles.time).iloc[layout.used]
+        dates = read_periods(column, roles.period, sample.warnings.append)[0]
+    policy = geometry.at_units(source)
+    return FitInputs(geometry, sample, source, policy, projection, kernel, clusters, design, dates)
 
 
 @contextmanager

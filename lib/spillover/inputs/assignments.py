@@ -1,7 +1,6 @@
 """From the design that a user states to the assignments that it might have given."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,12 @@ from spillover.estimation.randomisation.assignments import (
     shuffle,
     shuffle_in_two_stages,
 )
-from spillover.inputs.columns import counted, find_column, label, read_numbers, some
+from spillover.inputs.columns import counted, label, read_numbers, some
+from spillover.inputs.geometry import Geometry
 from spillover.inputs.groups import read_assignment
 from spillover.inputs.layout import Layout
+from spillover.inputs.limits import is_count
+from spillover.inputs.roles import Roles
 from spillover.inputs.sample import Observations
 from spillover.model.parameters import Array, Index
 
@@ -27,45 +29,63 @@ ROOM, MOST_ROOM = 50_000_000, 1_000_000_000
 REFINEMENTS = 3
 
 
-def check_draws(draws: Any, seed: Any, has_design: bool) -> None:
-    """Refuse a number of draws or a seed that is no count, or that has nothing to draw."""
+def read_design(
+    data: pd.DataFrame,
+    roles: Roles,
+    sample: Observations,
+    geometry: Geometry,
+    assignments: Any,
+    draws: Any,
+    seed: Any,
+) -> Assignments | None:
+    """Return the assignments that might have been; None if no design was stated."""
+    stated = bool(roles.assigned_by) or assignments is not None
     for name, value, least in (("draws", draws, 1), ("seed", seed, 0)):
-        if value is None:
-            continue
-        if not has_design:
+        if value is not None and not stated:
             raise ValueError(
                 f"{name} is for the reassignments, so it needs assigned_by or assignments"
             )
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        if value is not None and not is_count(value, least):
             raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if not stated:
+        return None
+    if roles.assigned_by and assignments is not None:
+        raise ValueError("give assigned_by or assignments, not both: each states the design")
+    if geometry.box is not None or sample.policy is None:
+        raise ValueError(
+            "a design needs a source column solved on the units as they come, so it cannot go "
+            "with a domain or a position"
+        )
+    if assignments is not None:
+        return _drawn(sample, assignments, draws, seed)
+    return _shuffled(data, roles, sample, geometry.network, draws, seed)
 
 
-def shuffled(
+def _shuffled(
     data: pd.DataFrame,
+    roles: Roles,
     sample: Observations,
     network: sparse.csr_array | None,
-    second_stage: str | None,
     draws: int | None,
     seed: int | None,
-    warnings: list[str],
 ) -> Assignments:
     """Reassign the policy among the sample's groups, and then within them in a second stage."""
-    assert sample.group is not None and sample.policy is not None
-    layout, policy, cluster = sample.layout, sample.policy, sample.group
-    strata = np.zeros(len(sample.groups), np.intp) if sample.stratum is None else sample.stratum
-    among = counted(len(sample.groups), "group")
-    if sample.stratum is not None:
+    layout, policy, warnings = sample.layout, np.asarray(sample.policy), sample.warnings
+    first_stage, *second_stage = (layout.column(data, name) for name in roles.assigned_by)
+    within = None if roles.strata is None else layout.column(data, roles.strata)
+    cluster, groups, strata = read_assignment(first_stage, within, layout, warnings)
+    among = counted(len(groups), "group")
+    if within is not None:
         count = len(np.unique(strata))
         among += f" within {count:,} {'stratum' if count == 1 else 'strata'}"
-    group, labels = cluster, np.array(sample.groups)[cluster]
-    if second_stage is not None:
-        column = data.iloc[layout.rows, find_column(data.columns, second_stage)]
-        member, names, _ = read_assignment(column, None, layout.unit, layout.units, warnings)
+    group, labels = cluster, np.array(groups)[cluster]
+    if second_stage:
+        member, names, _ = read_assignment(second_stage[0], None, layout, warnings)
         # Members' labels may start again in each group.
         group = np.where((cluster >= 0) & (member >= 0), cluster * len(names) + member, -1)
         labels, among = np.array(names)[member], f"{among}, and then within each"
         if (group < 0).all():
-            raise ValueError(f"no unit has both a group and a value of {second_stage!r}")
+            raise ValueError(f"no unit has both a group and a value of {roles.assigned_by[1]!r}")
     if len(kept := np.flatnonzero((group < 0) & policy.any(axis=0))):
         warnings.append(
             f"The column of assigned_by is empty for {counted(int(np.sum(group < 0)), 'unit')}, "
@@ -80,11 +100,11 @@ def shuffled(
     stratum, cluster, group = (_numbered(codes, order) for codes in partitions)
     group = _numbered(group, order[np.argsort(cluster[order], kind="stable")])
     first = _first_of(group)
-    histories = _shared_histories(layout, policy, group, first, labels, second_stage is None)
+    histories = _shared_histories(layout, policy, group, first, labels, not second_stage)
     of_group, of_cluster = cluster[first], stratum[_first_of(cluster)]
 
     draws, rng = _draws_within_room(draws, histories.size), np.random.default_rng(seed or 0)
-    if second_stage is None:
+    if not second_stage:
         given = shuffle(of_cluster, draws, rng)
     else:
         given = shuffle_in_two_stages(histories, of_group, of_cluster, draws, rng)
@@ -94,7 +114,7 @@ def shuffled(
     return Assignments(histories, given, expected, group, cluster, description)
 
 
-def drawn(
+def _drawn(
     sample: Observations, assignments: Callable[..., Any] | Any, draws: int | None, seed: int | None
 ) -> Assignments:
     """Read the draws of a user's own design: a function of a generator, or a table of them."""

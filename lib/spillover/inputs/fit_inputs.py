@@ -1,5 +1,6 @@
 """A sample made ready for an estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spillover.estimation.errors import Places, with_fitted_errors
-from spillover.estimation.exposure import Exposure
-from spillover.estimation.kernels import Kernel, cluster_kernel, spatial_kernel
+from spillover.estimation.kernels import Kernel
 from spillover.estimation.projection import Projection, WhitenedProjection, independent_columns
 from spillover.estimation.randomisation.assignments import Assignments
 from spillover.estimation.randomisation.weights import Weights
@@ -32,8 +32,8 @@ class FitInputs:
     clusters : array over the used rows, or None
     assignments : Assignments or None
         The design, if one was stated.
-    dates : array over the used rows, or None
-        Each row's period, in repeated cross-sections.
+    dates : array over the used rows
+        Each row's period, in a panel and in repeated cross-sections too.
     """
 
     geometry: Geometry
@@ -44,37 +44,7 @@ class FitInputs:
     kernel: Kernel
     clusters: Index | None
     assignments: Assignments | None
-    dates: Index | None = None
-
-    @classmethod
-    def build(
-        cls,
-        geometry: Geometry,
-        sample: Observations,
-        source: Policy,
-        bandwidth: float | None,
-        assignments: Assignments | None,
-    ) -> "FitInputs":
-        """Add the fixed effects, and say which errors may be correlated."""
-        layout, effects = geometry.layout, [*sample.effects.values()]
-        unit, clusters = layout.unit[layout.used], sample.cluster
-        projection = Projection(
-            len(unit), sample.controls, effects, sample.weights, sample.control_names
-        )
-        if clusters is not None and bandwidth is not None:
-            raise ValueError(
-                "give cluster or bandwidth, not both: clustering replaces the spatial HAC"
-            )
-        if assignments is not None and clusters is None and bandwidth is None:
-            group = assignments.cluster[unit]
-            clusters = np.where(group >= 0, group, len(assignments.cluster) + unit)
-        if clusters is not None:
-            kernel = cluster_kernel(clusters)
-        else:
-            near: dict[str, Any] = {"position": layout.position, "network": geometry.network}
-            kernel = spatial_kernel(geometry.points, bandwidth, sites=unit, **near)
-        policy = geometry.at_units(source)
-        return cls(geometry, sample, source, policy, projection, kernel, clusters, assignments)
+    dates: Index
 
     @cached_property
     def response(self) -> Response:
@@ -154,8 +124,7 @@ class FitInputs:
         """Regress the outcome on ``columns``."""
         return regress(self.sample.outcome, columns, self.projection, self.kernel)
 
-    @cached_property
-    def exposure(self) -> Exposure:
-        unit, period = self.rows
-        points, network = self.geometry.points, self.geometry.network
-        return Exposure(self.policy, points, network, unit_index=unit, period_index=period)
+    def exposed(self, regressors: Callable[..., dict[str, Array]]) -> dict[str, Array]:
+        """Return at the used rows some ``regressors`` of the policy, the map and the network."""
+        tables = regressors(self.policy, self.geometry.points, self.geometry.network)
+        return {name: self.at_rows(table) for name, table in tables.items()}

@@ -20,6 +20,7 @@ from spillover.solvers.box.sources import Source, scattered_source
 from spillover.solvers.decay import DecayResponse
 from spillover.solvers.response import Response
 from spillover.solvers.units import Units
+from spillover.solvers.units.cells import directions
 
 # A function of (x1, x2, alpha[, t]), or values of shape (periods, units).
 Policy = Callable[..., Any] | Array
@@ -69,9 +70,7 @@ class Geometry:
             return self._in_box[:, :2]
         if self.curve is not None or not self.layout.degrees:
             return self.layout.planar
-        north, east = np.radians(self.layout.place.T)
-        directions = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return self.layout.radius * np.column_stack(directions)
+        return self.layout.radius * directions(*self.layout.place.T)
 
     @property
     def mapped(self) -> bool:

@@ -1,23 +1,21 @@
 """The groups among which a policy was assigned, and their strata."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from spillover.inputs.columns import counted, read_groups, some
+from spillover.inputs.layout import Layout
 from spillover.model.parameters import Index
 
 
 def read_assignment(
     assigned_by: pd.Series,
     strata: pd.Series | None,
-    unit: Index,
-    units: Sequence[str],
+    layout: Layout,
     warnings: list[str],
-) -> tuple[Index, list[str], Index | None]:
+) -> tuple[Index, list[str], Index]:
     """Return each unit's group (-1 for none), the groups' labels, and each group's stratum."""
-    name = assigned_by.name
+    name, unit, units = assigned_by.name, layout.unit, layout.units
     in_row, groups = read_groups(assigned_by, warnings)
     if not groups:
         raise ValueError(f"assigned_by {name!r} is empty in every row")
@@ -33,7 +31,7 @@ def read_assignment(
             f"Column {name!r} is empty in {counted(blank, 'row')}; the unit's other rows supply it."
         )
     if strata is None:
-        return group, groups, None
+        return group, groups, np.zeros(len(groups), np.intp)
 
     eligible = group[unit] >= 0
     codes, labels = read_groups(strata[eligible], warnings)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.inputs import places
+from spillover.inputs.columns import find_column
 from spillover.inputs.periods import Periods
 from spillover.model.parameters import Array, Index
 
@@ -64,6 +65,10 @@ class Layout:
             return self.place
         lat, lon = self.place.T
         return places.flatten(lat, lon, self.radius)
+
+    def column(self, data: pd.DataFrame, name: str) -> pd.Series:
+        """Return a column of the table, in the order of these rows."""
+        return data.iloc[self.rows, find_column(data.columns, name)]
 
     def spread(self, values: Array) -> Array:
         """Arrange one value a row as (periods, units).

@@ -1,7 +1,6 @@
 """Turning an edge list, a matrix, a networkx graph or libpysal weights into one sparse matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,54 +8,51 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.inputs import edges
-from spillover.inputs.columns import counted, find_column, label, read_groups, some
+from spillover.inputs.columns import counted, label, read_groups, some
 from spillover.inputs.layout import Layout
 from spillover.inputs.limits import LIMITS, check_size
 from spillover.inputs.roles import Roles
+from spillover.inputs.sample import Observations
 from spillover.inputs.tables import as_pandas
 from spillover.model.parameters import Index
 
 
-@dataclass(frozen=True)
-class Links:
-    """The weights ``G`` (i is exposed to j), how they were read, and what was doubtful."""
-
-    weights: sparse.csr_array
-    notes: list[str]
-    warnings: list[str]
-
-
 def read_links(
-    network: Any, layout: Layout, roles: Roles, data: pd.DataFrame | None = None
-) -> Links:
-    """Return the network between the layout's units.
+    network: Any, sample: Observations, roles: Roles, data: pd.DataFrame
+) -> sparse.csr_array:
+    """Return the weights between the sample's units: entry (i, j) is the exposure of i to j.
 
-    ``network`` may name a column of ``data``: everyone in a group is then linked.
+    ``network`` may name a column of ``data``: everyone in a group is then linked. How it was read
+    goes into the sample's notes, and what was doubtful into its warnings.
     """
+    layout, warnings = sample.layout, sample.warnings
     owner, names = np.arange(len(layout.units)), np.array(layout.units, dtype=object)
     if roles.unit is not None:
         owner, names = pd.factorize(names)
-    if isinstance(network, str) and data is not None:
-        column = data.iloc[layout.rows, find_column(data.columns, network)]
-        links = _link_groups(column, owner[layout.unit], names.tolist())
+    if isinstance(network, str):
+        column = layout.column(data, network)
+        weights, note = _link_groups(column, owner[layout.unit], names.tolist(), warnings)
     elif len(set(names)) < len(names) and not _is_matrix(network):
         raise ValueError("the table's index repeats labels, so the network needs a unit column")
     else:
-        in_table = names[pd.unique(owner[layout.unit][np.argsort(layout.rows)])]
-        links = read_network(network, names.tolist(), in_table.tolist(), roles.unit)
+        in_table = names[pd.unique(owner[layout.unit][np.argsort(layout.rows)])].tolist()
+        weights, note = read_network(network, names.tolist(), warnings, in_table, roles.unit)
+    sample.notes.append(note)
     if len(names) == len(owner):
-        return replace(links, warnings=links.warnings + _distance_warnings(links.weights, layout))
+        warnings += _distance_warnings(weights, layout)
+        return weights
     # A link between two units exposes each cell of the first to the mean cell of the second.
     cells = np.bincount(owner)
-    check_size("links", int(cells @ ((links.weights != 0) @ cells)))
+    check_size("links", int(cells @ ((weights != 0) @ cells)))
     member = sparse.eye_array(len(names), format="csr")[owner]
-    weights = member @ links.weights @ sparse.diags_array(1 / cells) @ member.T
-    return replace(links, weights=sparse.csr_array(weights))
+    return sparse.csr_array(member @ weights @ sparse.diags_array(1 / cells) @ member.T)
 
 
-def _link_groups(column: pd.Series, unit: Index, units: Sequence[str]) -> Links:
+def _link_groups(
+    column: pd.Series, unit: Index, units: Sequence[str], warnings: list[str]
+) -> tuple[sparse.csr_array, str]:
     """Link each unit to every other of its group. ``unit`` is the unit of each row."""
-    name, warnings = column.name, list[str]()
+    name = column.name
     group, groups = read_groups(column, warnings)
     known = group >= 0
     # One row for each unit, and one column for each group.
@@ -98,17 +94,21 @@ def _link_groups(column: pd.Series, unit: Index, units: Sequence[str]) -> Links:
         f"{counted(pairs, 'link')}."
     )
     weights = sparse.csr_array(member @ member.T - sparse.diags_array(memberships))
-    return Links(weights.sorted_indices(), [note], warnings)
+    return weights.sorted_indices(), note
 
 
 def read_network(
-    network: Any, units: list[str], in_table: list[str] | None = None, unit: str | None = None
-) -> Links:
-    """Return the network between ``units``, in whose order a matrix without labels is taken.
+    network: Any,
+    units: list[str],
+    warnings: list[str],
+    in_table: list[str] | None = None,
+    unit: str | None = None,
+) -> tuple[sparse.csr_array, str]:
+    """Return the network between ``units``, and a note on how it was read.
 
-    ``in_table`` has them in the order of the table's rows, and ``unit`` names their column.
+    A matrix without labels is taken to be in their order. ``in_table`` has them in the order of
+    the table's rows, and ``unit`` names their column.
     """
-    warnings: list[str] = []
     links, how, ids = _read_any(network, units, warnings)
     check_size("links", links.nnz)
     if (bad := ~(np.isfinite(links.data) & (links.data >= 0))).any():
@@ -141,7 +141,7 @@ def read_network(
         warnings += _numbering_warnings([*map(label, ids)], in_table, unit)
     reverse = "each with its" if mutual == weights.nnz else f"{mutual:,} of them with their"
     note = f"Network: {how}. It has {counted(weights.nnz, 'link')}, {reverse} reverse."
-    return Links(weights, [note], warnings)
+    return weights, note
 
 
 def _is_matrix(network: Any) -> bool:

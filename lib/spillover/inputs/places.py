@@ -8,7 +8,7 @@ import pandas as pd
 
 from spillover.inputs.columns import some, words
 from spillover.model.parameters import Array, Index
-from spillover.solvers.units.cells import EARTH_RADIUS
+from spillover.solvers.units.cells import EARTH_RADIUS, directions
 
 EARTH_RADII = {"miles": EARTH_RADIUS, "km": EARTH_RADIUS * 1.609344}
 _NORTH = re.compile(r"\w*(lat|latitud\w*)|lat(dd|deg\w*)|breite\w*")
@@ -110,9 +110,8 @@ def flatten(lat: Array, lon: Array, radius: float = EARTH_RADIUS) -> Array:
 
     This is the azimuthal equidistant projection.
     """
+    centre = directions(lat, lon).mean(axis=0)
     lat, lon = np.radians(lat), np.radians(lon)
-    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    centre = points.mean(axis=0)
     up, round_ = np.arctan2(centre[2], np.hypot(*centre[:2])), np.arctan2(centre[1], centre[0])
     east = np.cos(lat) * np.sin(lon - round_)
     north = np.cos(up) * np.sin(lat) - np.sin(up) * np.cos(lat) * np.cos(lon - round_)

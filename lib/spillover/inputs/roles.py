@@ -31,11 +31,50 @@ class Roles:
     absorb: Sequence[str | Sequence[str]] = ()
     weights: str | None = None
     cluster: str | None = None
-    assigned_by: str | None = None
+    assigned_by: Sequence[str] = ()
     strata: str | None = None
     distance: str | None = None
     period: str | float | None = None
     distance_unit: str = "miles"
+
+
+def listed(names: Any) -> list[Any]:
+    """Return one name, several or none as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def name_columns(
+    coords: Sequence[str] | None,
+    lat: str | None,
+    lon: str | None,
+    controls: Any,
+    absorb: Any,
+    assigned_by: Any = None,
+    **others: Any,
+) -> Roles:
+    """Say which column plays which part."""
+    if coords is None and lat is not None and lon is not None:
+        place = [lat, lon]
+    elif lat is None and lon is None and (coords is None or len(listed(coords)) == 2):
+        place = listed(coords)
+    else:
+        raise ValueError(
+            "say where the units are: either coords (two columns), or both lat and lon"
+        )
+    stages = list(assigned_by) if isinstance(assigned_by, list | tuple) else [assigned_by]
+    if len(stages) not in (1, 2):
+        raise ValueError(
+            "assigned_by takes one column, or two for a trial in two stages; describe any other "
+            "design with assignments"
+        )
+    return Roles(
+        place=place,
+        degrees=coords is None,
+        controls=listed(controls),
+        absorb=listed(absorb),
+        assigned_by=() if assigned_by is None else stages,
+        **others,
+    )
 
 
 def absorbed_columns(term: str | Sequence[str], columns: Iterable[Any] = ()) -> list[str]:
@@ -74,7 +113,7 @@ def check_roles(roles: Roles, found: dict[str, int]) -> None:
         raise ValueError(f"the outcome {roles.outcome!r} is also the source or a control")
     if roles.place and found[roles.place[0]] == found[roles.place[1]]:
         raise ValueError(f"both coordinates are the column {roles.place[0]!r}")
-    if roles.strata is not None and roles.assigned_by is None:
+    if roles.strata is not None and not roles.assigned_by:
         raise ValueError("strata needs assigned_by, the groups that are shuffled within them")
     if roles.period is not None and roles.time is None:
         raise ValueError("period says what the time column means, so name that column too")

@@ -19,7 +19,6 @@ from spillover.inputs.columns import (
     slip_warnings,
     some,
 )
-from spillover.inputs.groups import read_assignment
 from spillover.inputs.layout import Layout
 from spillover.inputs.limits import check_size
 from spillover.inputs.periods import Periods, describe, gap_warnings, read_periods
@@ -39,9 +38,6 @@ class Observations:
     policy : array of shape (periods, units), or None
     notes : list of str
         How the table was read.
-    group : array of shape (units,), or None
-        Positions in ``groups``, and -1 for a unit that was never eligible.
-    stratum : array of shape (groups,), or None
     control_names : list of str
         One for each column of ``controls``. A categorical control is among the ``effects``.
     """
@@ -55,9 +51,6 @@ class Observations:
     cluster: Index | None
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
-    group: Index | None = None
-    groups: list[str] = field(default_factory=list)
-    stratum: Index | None = None
     distance: Array | None = None
     control_names: list[str] = field(default_factory=list)
 
@@ -80,7 +73,7 @@ def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
         *roles.controls,
     )
     grouping = _given(roles.cluster, *sum(absorb, []))
-    names = _given(*numeric, *grouping, roles.unit, roles.time, roles.assigned_by, roles.strata)
+    names = _given(*numeric, *grouping, roles.unit, roles.time, *roles.assigned_by, roles.strata)
     found = {name: find_column(data.columns, name) for name in names}
     check_roles(roles, found)
 
@@ -143,12 +136,6 @@ def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
     policy = None
     if roles.source is not None:
         policy = _read_policy(layout, values[roles.source].to_numpy()[order], roles, warnings)
-    group, group_labels, stratum = None, list[str](), None
-    if roles.assigned_by is not None:
-        strata = None if roles.strata is None else table[roles.strata]
-        group, group_labels, stratum = read_assignment(
-            table[roles.assigned_by], strata, unit, units, warnings
-        )
     return Observations(
         layout,
         policy,
@@ -160,9 +147,6 @@ def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
         warnings=list(dict.fromkeys(warnings)),  # A column may play two parts.
         notes=notes,
         control_names=[str(name) for name in roles.controls],
-        group=group,
-        groups=group_labels,
-        stratum=stratum,
         distance=used.get(roles.distance),
     )
 

@@ -22,6 +22,37 @@ class Rates(NamedTuple):
     lam: float
     kappa: float
 
+    @property
+    def spreads(self) -> bool:
+        """Whether any rate carries the effect from one unit to another."""
+        return bool(self.nu_s or self.nu_n or self.lam)
+
+
+class ParameterVector(NamedTuple):
+    """A number for each parameter that a fit may estimate: its value, or its place in a search.
+
+    The fitted effect is ``beta`` times the response to the rates, plus ``local`` times the source.
+    """
+
+    nu_s: float = 0.0
+    nu_n: float = 0.0
+    lam: float = 0.0
+    kappa: float = 0.0
+    beta: float = 0.0
+    local: float = 0.0
+
+    @property
+    def rates(self) -> Rates:
+        return Rates(self.nu_s, self.nu_n, self.lam, self.kappa)
+
+
+CHANNELS, RATES, PARAMETERS = ("nu_s", "nu_n", "lam"), Rates._fields, ParameterVector._fields
+
+
+def by_rate(table: Array) -> dict[str, Array]:
+    """Name the parts of an array whose last axis runs over the `RATES`."""
+    return dict(zip(RATES, np.moveaxis(table, -1, 0), strict=True))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:

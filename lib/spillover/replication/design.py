@@ -14,6 +14,7 @@ from spillover.model.closed_forms import border_profile, position_profile
 from spillover.model.parameters import Array, Parameters
 from spillover.solvers.box import steady_state
 from spillover.solvers.box.grid import Box
+from spillover.solvers.units.cells import symmetric
 
 BOX = Box(x1=(0, 100), x2=(0, 100), alpha=(0, 1))
 # Four times as many cells along each axis as the estimator has.
@@ -199,5 +200,4 @@ def _undirected(linked: np.ndarray, n: int) -> sparse.csr_array:
     starts = units * n - units * (units + 1) // 2
     first = np.searchsorted(starts, pairs, side="right") - 1
     second = pairs - starts[first] + first + 1
-    ends = np.concatenate([first, second]), np.concatenate([second, first])
-    return sparse.csr_array((np.ones(2 * len(pairs)), ends), shape=(n, n))
+    return symmetric(first, second, np.ones(len(pairs)), n)

@@ -8,13 +8,44 @@ to a module's function by name alone, and holds a notebook's with the name of a 
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import joblib
+
+# Takes a value to the words that stand for it.
+Describe = Callable[[Any], list[str]]
+
+
+def describe(
+    value: Any, rule: Callable[[Any, Describe], list[str]], parents: tuple[int, ...] = ()
+) -> list[str]:
+    """Return the words that ``rule`` has for a value. It is given a function for the value's parts.
+
+    Checkpoints have the rule in `fingerprint`. The book's record of its chapters has a looser one,
+    because it must hold on every machine. Users have stored the digests of both.
+    """
+    if id(value) in parents:
+        return ["cycle"]
+    return rule(value, partial(describe, rule=rule, parents=(*parents, id(value))))
+
+
+def contents(value: Any) -> list[Any] | None:
+    """Return the parts of a list, a tuple, a mapping or a partial function; otherwise None."""
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, Mapping):
+        return list(value.items())
+    return list(value) if isinstance(value, list | tuple) else None
+
+
+def changed_fields(value: Any, part: Describe) -> list[tuple[str, Any]]:
+    """Return a dataclass's fields that are not at their defaults, so that more can be added."""
+    given = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
+    return [(field.name, item) for field, item in given if part(item) != part(field.default)]
 
 
 def fingerprint(task: Callable[..., Any], version: int = 2) -> tuple[str, bool]:
@@ -36,35 +67,27 @@ def fingerprint(task: Callable[..., Any], version: int = 2) -> tuple[str, bool]:
         modules_met.add(module)
         return version > 1 and _in_library(module)
 
-    def describe(value: Any, parents: tuple[int, ...]) -> Iterator[str]:
-        """Yield text that tells ``value`` from others."""
-        if id(value) in parents:
-            yield "cycle"
-            return
-        yield type(value).__qualname__
+    def rule(value: Any, part: Describe) -> list[str]:
+        words = [type(value).__qualname__]
         children: list[Any] = []
         if isinstance(value, bool | int | float | str | bytes | range | Path | None):
-            yield repr(value)
+            words.append(repr(value))
         elif isinstance(value, ModuleType):
-            yield value.__name__.split(".")[-1] if named(value.__name__) else value.__name__
+            words.append(value.__name__.split(".")[-1] if named(value.__name__) else value.__name__)
         elif isinstance(value, type):
-            yield value.__name__
+            words.append(value.__name__)
             if not named(value.__module__) and value.__module__ in homes:
                 children = [item for item in vars(value).values() if isinstance(item, FunctionType)]
-        elif isinstance(value, list | tuple):
-            children = list(value)
+        elif (parts := contents(value)) is not None:
+            children = parts
         elif isinstance(value, set | frozenset):
             children = sorted(value, key=repr)
-        elif isinstance(value, Mapping):
-            children = list(value.items())
-        elif isinstance(value, partial):
-            children = [value.func, value.args, value.keywords]
         elif isinstance(value, MethodType):
             children = [value.__func__, value.__self__]
         elif isinstance(value, CodeType):
             children = [value.co_code, value.co_consts, value.co_names]
         elif isinstance(value, FunctionType):
-            yield value.__qualname__
+            words.append(value.__qualname__)
             closure = [cell.cell_contents for cell in value.__closure__ or ()]
             children = [value.__code__, value.__defaults__, value.__kwdefaults__, closure]
             if named(value.__module__):
@@ -74,34 +97,25 @@ def fingerprint(task: Callable[..., Any], version: int = 2) -> tuple[str, bool]:
                 children += [value.__globals__[name] for name in names]
         elif hasattr(value, "__wrapped__"):  # compiled or cached functions
             children = [value.__wrapped__]
+        elif dataclasses.is_dataclass(value) and named(type(value).__module__):
+            children = changed_fields(value, part)
         elif dataclasses.is_dataclass(value):
-            given = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
-            if named(type(value).__module__):
-                children = [(f.name, item) for f, item in given if not is_default(item, f)]
-            else:
-                children = [type(value), *(item for _, item in given)]
+            children = [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))]
         elif hasattr(value, "__dict__") and (
             type(value).__module__ in homes or _in_library(type(value).__module__)
         ):
             children = [type(value), vars(value)]
         else:
             try:
-                yield str(joblib.hash(value))
+                words.append(str(joblib.hash(value)))
             except Exception as error:
                 raise ValueError(
                     f"checkpoints cannot identify the task's {type(value).__name__}; "
                     "build it inside the task"
                 ) from error
-        yield str(len(children))
-        for child in children:
-            yield from describe(child, (*parents, id(value)))
+        return [*words, str(len(children)), *(word for child in children for word in part(child))]
 
-    def is_default(value: Any, field: dataclasses.Field) -> bool:
-        if field.default is dataclasses.MISSING:
-            return False
-        return list(describe(value, ())) == list(describe(field.default, ()))
-
-    digest = hashlib.sha256("\n".join(describe(task, ())).encode()).hexdigest()
+    digest = hashlib.sha256("\n".join(describe(task, rule)).encode()).hexdigest()
     return digest, any(map(_in_library, modules_met))
 
 

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spillover.estimation.exposure import Exposure, link_shares, spillover_test
+from spillover.estimation.exposure import link_shares, spillover_regressors, spillover_test
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import Kernel, spatial_kernel
 from spillover.estimation.projection import Projection
@@ -34,7 +34,7 @@ from spillover.replication.design import (
     draw,
     policy,
 )
-from spillover.solvers.box.response import GriddedPolicy
+from spillover.solvers.box.response import gridded_policy
 
 ESTIMANDS = ("direct", "border")
 # The policy is known, so every estimator may use its mean along the border.
@@ -78,7 +78,7 @@ def fit_gmm(sample: Sample, bandwidth: float | None = None, **options: Any) -> E
     """The structural GMM. Its diagnostics are the four rates and the p-value of Hansen's J."""
     units = len(sample.outcome)
     estimate = gmm(
-        gridded_policy().observed_at(sample.points),
+        gridded_policy(BOX, policy).observed_at(sample.points),
         sample.outcome,
         Projection(units, sample.controls),
         _kernel(sample, bandwidth),
@@ -108,12 +108,6 @@ LABELS = dict(
 _KEPT = {"effective_share", "off_support", "first_stage_f", "uniform"}
 
 
-@cache
-def gridded_policy() -> GriddedPolicy:
-    """The design's policy on the estimator's grid, which every sample shares."""
-    return GriddedPolicy(BOX, policy)
-
-
 def _kernel(sample: Sample, bandwidth: float | None = None) -> Kernel:
     return spatial_kernel(sample.points[:, :2], bandwidth, position=sample.points[:, 2])
 
@@ -121,9 +115,9 @@ def _kernel(sample: Sample, bandwidth: float | None = None) -> Kernel:
 def spillover_p_value(sample: Sample) -> float:
     """The paper's joint regression test of no spillovers; NaN if it cannot be computed."""
     try:
-        exposure = Exposure(sample.source, sample.points[:, :2], sample.network)
+        columns = spillover_regressors(sample.source[None], sample.points[:, :2], sample.network)
         projection = Projection(len(sample.outcome), sample.controls)
-        return spillover_test(sample.outcome, exposure, projection, _kernel(sample)).p_value
+        return spillover_test(sample.outcome, columns, projection, _kernel(sample)).p_value
     except FAILURES:
         return math.nan
 

@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
-from numbers import Integral
 from typing import Any
 
 import joblib
@@ -15,6 +14,7 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from spillover.inputs.limits import is_count
 from spillover.replication.checkpoints import Rows, open_checkpoints
 
 Task = Callable[[int], Sequence[Mapping[str, Any]]]
@@ -62,11 +62,11 @@ def run_replications(
     DataFrame
         Its first column is ``replication``. It does not depend on where the task ran.
     """
-    if not _is_count(count) or count > MAX_REPLICATIONS:
+    if not is_count(count, 1, MAX_REPLICATIONS):
         raise ValueError(
             f"replications must be a whole number from 1 to {MAX_REPLICATIONS:,}, not {count!r}"
         )
-    if workers is not None and not _is_count(workers):
+    if workers is not None and not is_count(workers, 1):
         raise ValueError(f"workers must be a positive whole number, not {workers!r}")
     if scheduler and not (isinstance(scheduler, str) and _ADDRESS.fullmatch(scheduler)):
         raise ValueError(f"scheduler must be an address like tcp://host:8786, not {scheduler!r}")
@@ -99,10 +99,6 @@ def run_replications(
                 bar.update()
     records = [{"replication": number, **row} for number in range(count) for row in done[number]]
     return pd.DataFrame(records) if records else pd.DataFrame(columns=["replication"])
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
 def _replicate(number: int, task: Task) -> tuple[int, Rows]:

@@ -11,14 +11,15 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from spillover.estimation.estimate import Estimate, JointTest, Outcome
-from spillover.estimation.exposure import exposure_regression, spillover_test
+from spillover.estimation.exposure import exposures, spillover_regressors, spillover_test
 from spillover.estimation.hac import robust_covariance
 from spillover.estimation.projection import COLLINEAR, independent_columns
 from spillover.estimation.randomisation.scores import LEADS
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.model.parameters import Array, Rates
+from spillover.model.parameters import Array, Rates, by_rate
 from spillover.numerics import eigh
 from spillover.results.correlation import correlation_test
+from spillover.results.record import Record
 
 HELD_RANGES = 5  # rows of the summary's table by range, each of which costs a refit
 DRAWS = 20_000  # of a largest score, which gives a p-value near 5% to within 0.003
@@ -71,12 +72,11 @@ def later_policy(inputs: FitInputs) -> list[Array]:
 
 def pre_trend_near_source(inputs: FitInputs, model: list[Array], nearness: Array) -> JointTest:
     """Test that the outcome's slope in ``nearness`` was steady before the source came on."""
-    dates = inputs.rows[1] if inputs.dates is None else inputs.dates
-    if not dates.any():
+    if not (dates := inputs.dates).any():
         raise ValueError("it needs time")
     before = np.unique(dates[dates < dates[inputs.lagged(0) != 0].min()])
-    spans = [np.isin(dates, span) * nearness for span in np.array_split(before, SPANS)]
-    after = ~np.isin(dates, before) * nearness
+    spans = [np.where(np.isin(dates, span), nearness, 0) for span in np.array_split(before, SPANS)]
+    after = np.where(np.isin(dates, before), 0, nearness)
     given = [*model, nearness, after]
     return added_variables(inputs, given, spans, "it needs two periods before the source came on")
 
@@ -88,18 +88,18 @@ class Checks:
     inputs: FitInputs
     estimate: Estimate
 
-    def run(self) -> dict[str, Outcome]:
-        """Return every test, by name."""
+    def run(self, fit: Record) -> pd.DataFrame:
+        """Return the table of every test."""
         names = ["spillover", "j", "pre_trend", "placebo", "any_effect", "jump", "correlation"]
-        return {name: attempt(getattr(self, name)) for name in names}
+        return tabulate({name: attempt(getattr(self, name)) for name in names})
 
     @cached_property
     def tangent(self) -> dict[str, Array]:
         """The directions in which refitting could move the fitted effect."""
         prediction = self.inputs.response.predict(self.estimate.rates)
-        free = np.diag(self.estimate.covariance)[:4] > 0
-        slopes = zip(Rates._fields, prediction.sensitivities.T, free, strict=True)
-        return {"tau": prediction.tau} | {name: slope for name, slope, moves in slopes if moves}
+        slopes = by_rate(prediction.sensitivities)
+        moving = {name: slopes[name] for name in self.estimate.estimated if name in slopes}
+        return {"tau": prediction.tau} | moving
 
     @cached_property
     def _residuals(self) -> Array:
@@ -183,7 +183,7 @@ class Checks:
             p_value = 2 * special.stdtr(self.estimate.df, -math.sqrt(statistic))
             return JointTest(statistic, 1, self.estimate.df, float(p_value))
         candidates = [own]
-        if not any(self.estimate.rates[:3]):
+        if not self.estimate.rates.spreads:
             # With nothing spreading, the fitted effect is the local part, and the rest is missing.
             model = {name: model[name] for name in ("tau", "kappa") if name in model}
             candidates += self._spread
@@ -204,11 +204,9 @@ class Checks:
     def spillover(self) -> JointTest:
         """Exposure to others has no effect."""
         inputs = self.inputs
-        given = inputs.sample.outcome, inputs.exposure, inputs.projection, inputs.kernel
         # The paper's test uses distance to the treated, which is zero if everyone is treated.
-        if inputs.lagged(0).all():
-            return exposure_regression(*given).test
-        return spillover_test(*given)
+        columns = inputs.exposed(exposures if inputs.lagged(0).all() else spillover_regressors)
+        return spillover_test(inputs.sample.outcome, columns, inputs.projection, inputs.kernel)
 
     def pre_trend(self) -> JointTest:
         """Later policy explains nothing."""

@@ -4,14 +4,14 @@ A `Record` calls each function here when its table is first asked for.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import astuple
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from spillover.estimation.estimate import Estimate, Term
-from spillover.estimation.exposure import exposure_regression
+from spillover.estimation.exposure import exposure_terms, exposures
 from spillover.estimation.hac import robust_covariance
 from spillover.estimation.objective import group_means
 from spillover.estimation.randomisation.scores import LEADS
@@ -22,6 +22,7 @@ from spillover.model.parameters import Array
 from spillover.results.checks import Checks
 from spillover.results.effects import decompose
 from spillover.results.record import COLUMNS, Record, tabulate_terms
+from spillover.solvers.response import without_rounding
 
 LAGS = 6  # Later periods are pooled in the event study.
 BINS = 7  # on each side of the border
@@ -33,7 +34,7 @@ def verdict(doses: Mapping[str, float], fit: Record) -> pd.DataFrame:
     """Return the terms that the tests or the outcome's range put in doubt, each with the reason."""
     terms, rows = fit.estimate.ratios | fit.estimate.terms, []
     if fit.failed_checks:  # Its reason stands even if no term was ok.
-        terms = {name: Term(*astuple(term)[:4]) for name, term in terms.items()}
+        terms = {name: Term(*term.numbers) for name, term in terms.items()}
     doubts = check_doubts(terms, fit.p_values, fit.estimate.level, fit.kind != "rings")
     for doubt in doubts + width_doubts(terms, fit.description.outcome_range, doses):
         judged, reasons = assign_status(terms, [doubt])
@@ -44,7 +45,7 @@ def verdict(doses: Mapping[str, float], fit: Record) -> pd.DataFrame:
 
 def by_limit(found: Mapping[float, Mapping[str, Term]], name: str) -> pd.DataFrame:
     """Tabulate effects under several values of a range, or of its limit."""
-    rows = [(at, term, *astuple(each[term])[:4]) for at, each in found.items() for term in each]
+    rows = [(at, term, *each[term].numbers) for at, each in found.items() for term in each]
     return pd.DataFrame(rows, columns=[name, "term", *COLUMNS]).set_index([name, "term"])
 
 
@@ -53,7 +54,7 @@ def by_range(checks: Checks, fit: Record) -> pd.DataFrame:
     inputs, found = checks.inputs, {}
     own = inputs.response.source
     for reach, effect in checks.at_ranges.items():
-        exact = np.where(np.abs(effect) > 1e-12 * np.abs(effect).max(), effect, 0)  # Rounding.
+        exact = without_rounding(effect)
         columns = np.column_stack([exact, own] if "local" in fit.estimate.terms else [exact])
         if len(inputs.independent(columns)) == columns.shape[1]:
             regression = inputs.regress(columns)
@@ -68,25 +69,20 @@ def by_range(checks: Checks, fit: Record) -> pd.DataFrame:
 def workflow(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     """The conventional, exposure and structural estimates."""
     inputs, level = inputs.unweighted, fit.estimate.level
-    own = inputs.lagged(0)
-    terms = {("conventional", "effect"): UNKNOWN}
-    if inputs.independent(own[:, None]):
-        plain = inputs.regress(own)
-        terms = {
-            ("conventional", "own"): plain.term(0, level),
-            ("conventional", "effect"): plain.term(np.array([own[own != 0].mean()]), level),
-        }
-    given = inputs.sample.outcome, inputs.exposure, inputs.projection, inputs.kernel
-    try:
-        exposed = exposure_regression(*given, level=level)
-    except ValueError:  # No exposure varies; the summary says so.
-        terms["exposure", "effect"] = UNKNOWN
-    else:
-        terms |= {("exposure", name): term for name, term in exposed.terms.items()}
-        terms["exposure", "effect"] = exposed.total
-    terms["structural", "effect"] = fit.estimate.terms.get("treated", UNKNOWN)
-    index = pd.MultiIndex.from_tuples(terms, names=["method", "term"])
-    return pd.DataFrame([astuple(term)[:4] for term in terms.values()], index, COLUMNS)
+    own, plain = inputs.lagged(0), fit.table("conventional")
+    found: dict[str, dict[str, Term]] = {"conventional": {}, "exposure": {}}
+    if len(plain):
+        slope = Term(*plain.loc["own"])
+        found["conventional"] = {"own": slope, "effect": slope.scaled(own[own != 0].mean())}
+    given = inputs.sample.outcome, inputs.exposed(exposures), inputs.projection, inputs.kernel
+    with suppress(ValueError):  # No exposure varies; the summary says so.
+        found["exposure"] = exposure_terms(*given, level)
+    found["structural"] = {"effect": fit.estimate.terms.get("treated", UNKNOWN)}
+    tables = {
+        method: tabulate_terms(terms | {"effect": terms.get("effect", UNKNOWN)})
+        for method, terms in found.items()
+    }
+    return pd.concat(tables, names=["method"])[COLUMNS]
 
 
 def conventional(inputs: FitInputs, fit: Record) -> pd.DataFrame:
@@ -138,7 +134,7 @@ def group_effects(
         variance, df = robust_covariance(influence, residuals, inputs.kernel, projection)
         share = (weights * inside)[members]
         mean = t_interval(float(share @ observed[members]), variance[0, 0], df, fit.estimate.level)
-        rows.append((share @ distance[members], *astuple(mean)[:4], share @ fitted[members]))
+        rows.append((share @ distance[members], *mean.numbers, share @ fitted[members]))
     table = pd.DataFrame(rows, columns=["distance", *COLUMNS, "model"], dtype=float)
     return table.sort_values("distance").set_index("distance")
 
@@ -149,14 +145,14 @@ def event_time(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     if (span := len(inputs.policy) - 1) > 0:
         first, last = -min(LEADS + 1, span), min(LAGS, span - 1)
         times = [*range(last + 1), *range(-2, first - 1, -1)]
-        columns = np.column_stack(
-            [(k != first) * inputs.lagged(k) - (k != last) * inputs.lagged(k + 1) for k in times]
-        )
+        # A change k periods ago is the difference of two lags. The ends take in all beyond them.
+        lags = {k: inputs.lagged(k) for k in range(first + 1, last + 1)}
+        columns = np.column_stack([lags.get(k, 0.0) - lags.get(k + 1, 0.0) for k in times])
         if kept := inputs.independent(columns):
             regression = inputs.regress(columns[:, kept])
             model = inputs.projection.residualize(fit.estimate.fitted) @ regression.influence
             rows = [(-1, 0.0, 0.0, 0.0, 0.0, 0.0)] + [
-                (times[column], *astuple(regression.term(at, fit.estimate.level))[:4], model[at])
+                (times[column], *regression.term(at, fit.estimate.level).numbers, model[at])
                 for at, column in enumerate(kept)
             ]
     table = pd.DataFrame(rows, columns=["event_time", *COLUMNS, "model"], dtype=float)

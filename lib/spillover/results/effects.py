@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from spillover.estimation.estimate import Estimate
+from spillover.estimation.hac import student
 from spillover.estimation.objective import group_means
 from spillover.estimation.randomisation.grid import responses_at
-from spillover.model.parameters import Array, Index, Rates
+from spillover.model.parameters import Array, Index, ParameterVector, Rates
 from spillover.results.record import COLUMNS
-from spillover.solvers.response import Response
+from spillover.solvers.response import Response, without_rounding
 
 # In fits saved by version 0.2, an effect that grows by this factor past a limit is unbounded.
 SAVED_GROWTH = 1.005
@@ -55,19 +57,15 @@ def _with_intervals(
     def switched(rates: Rates) -> list[Rates]:
         return [Rates(*row) for row in (switches * rates).tolist()]
 
-    solved = cache(lambda rates: means @ response.effect(rates))
+    solved = cache(lambda rates: means @ without_rounding(response.effect(rates)))
 
     def effect_at(rates: Rates) -> Array:
         return combined([solved(some) for some in switched(rates)])
 
     predictions = [response.predict(some) for some in switched(estimate.rates)]
-    unit_effect = combined([means @ each.tau for each in predictions])
-    slopes = combined(
-        [
-            (means @ each.sensitivities * on).T
-            for each, on in zip(predictions, switches, strict=True)
-        ]
-    )
+    unit_effect = combined([means @ without_rounding(each.tau) for each in predictions])
+    by_switch = [means @ without_rounding(each.sensitivities) for each in predictions]
+    slopes = combined([(each * on).T for each, on in zip(by_switch, switches, strict=True)])
     own = combined([means @ response.source] * len(switches))
     value = estimate.beta * unit_effect + estimate.local * own
     gradient = np.vstack([estimate.beta * slopes, unit_effect, own])[: len(estimate.covariance)].T
@@ -81,7 +79,7 @@ def _with_intervals(
     elif estimate.by_reassignment:
         ends = _ends_without_a_set(estimate, own, effect_at, np.abs(gradient).sum(axis=1))
     else:
-        half = special.stdtrit(estimate.df, (1 + estimate.level) / 2) * error
+        half = student(estimate.df, estimate.level) * error
         ends = [value - half, value + half]
         if is_irregular(estimate):
             ends += _effects_at(np.unique(estimate.extremes, axis=0), own, effect_at)
@@ -89,11 +87,9 @@ def _with_intervals(
 
 
 def _effects_at(vectors: Array, own: Array, effect_at: Callable[[Rates], Array]) -> list[Array]:
-    """Return the effect at each vector (nu_s, nu_n, lam, kappa, beta[, local])."""
-    return [
-        beta * effect_at(Rates(nu_s, nu_n, lam, kappa)) + sum(local) * own
-        for nu_s, nu_n, lam, kappa, beta, *local in vectors.tolist()
-    ]
+    """Return the effect at each row of parameters."""
+    named = starmap(ParameterVector, vectors.tolist())
+    return [at.beta * effect_at(at.rates) + at.local * own for at in named]
 
 
 def _ends_without_a_set(

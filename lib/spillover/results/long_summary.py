@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spillover.estimation.status import CHECKS, MEAN_EFFECTS, TEST_NAMES, checks_among, listing
+from spillover.estimation.estimate import MEAN_EFFECTS
+from spillover.estimation.status import CHECKS, TEST_NAMES, checks_among, listing
 from spillover.inputs.columns import counted
 from spillover.results.effects import is_irregular
 from spillover.results.record import Record
@@ -41,11 +42,11 @@ def _sample(fit: Record) -> str:
     about, geometry, layout = fit.description, fit.geometry, fit.geometry.layout
     used = f"The estimation uses {counted(len(layout.used), 'row')}."
     if (curve := geometry.curve) is not None:
-        shape = "exp" if curve.geometry == "line" else "K0"
+        shape = "exp(-d / range)" if curve.geometry == "line" else "K0(d / range)"
         strength = "" if about.source is None else f" * {about.source!r}"
         return (
             f"The effect of a {curve.geometry} source on {about.outcome!r} is amplitude{strength} "
-            f"* {shape}({'-' * (shape == 'exp')}d / range), where d is {curve.name!r}, which runs "
+            f"* {shape}, where d is {curve.name!r}, which runs "
             f"from {number(curve.distance.min())} to {number(curve.distance.max())}. {used}"
         )
     source = "a known policy field" if about.source is None else f"the policy {about.source!r}"

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from spillover.model.parameters import Array, Rates
 
 
@@ -50,6 +52,15 @@ class Prediction:
 
 
 Predictor = Callable[..., Prediction]
+
+
+def without_rounding(effects: Array, size: float | None = None) -> Array:
+    """Set to zero what is only a solver's rounding, beside ``size`` or the largest in its column.
+
+    Otherwise a unit that nothing reaches gets an effect of 1e-18 whose interval excludes zero.
+    """
+    largest = np.nanmax(np.abs(effects), axis=0) if size is None else size
+    return np.where(np.abs(effects) <= 1e-8 * largest, 0.0, effects)
 
 
 def summed_row_by_row(predict: Predictor, loadings: Array) -> Predictor:

@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import spillover as sp
+from spillover.estimation.randomisation.grid import first_grids
 from spillover.estimation.randomisation.ranks import whitener
 from spillover.fitting import estimators
 from spillover.model.parameters import Rates
@@ -150,3 +151,11 @@ def test_rounding_cannot_pass_for_a_spillover_where_nothing_spreads():
         nudged = table["y"] * (1 + 1e-5 * np.random.default_rng(seed).normal(size=256))
         result = fit(table.assign(y=nudged), local=True)
         assert result.tests().loc["spillover", "p_value"] <= 0.01
+
+
+@pytest.mark.parametrize("periods", [2, 4, 40])
+def test_the_last_point_of_each_axis_stands_for_the_greatest_values(periods):
+    response = Units(POINTS, LINKS).response(np.ones((periods, 256)), range(periods), [0], [0])
+    (grid,) = first_grids(response, response.channels)
+    beyond = grid.shapes(grid.index[-1:] + 0.95)[0]
+    assert beyond == pytest.approx([axis.most for axis in grid.axes])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import spillover as sp
 from spillover.model.closed_forms import border_profile, position_profile
+from spillover.model.parameters import Rates
 from spillover.solvers.box.grid import Grid
 from spillover.solvers.box.operator import BoxOperator
 
@@ -116,11 +117,11 @@ def test_mass_is_conserved_whatever_the_rates(nu_s, nu_n, correlation, kappa):
 def test_every_solver_inverts_the_operator(shape, band_limit, lam, monkeypatch):
     monkeypatch.setattr("spillover.solvers.box.operator.NODES_AT_ONCE", 2 * 9 * 7)
     monkeypatch.setattr("spillover.solvers.box.operator.BAND_LIMIT", band_limit)
-    operator, diffusion = BoxOperator(Grid(BOX, shape)), (100, 0.015, lam)
+    operator, rates = BoxOperator(Grid(BOX, shape)), Rates(100, 0.015, lam, 0.3)
     load = np.random.default_rng(1).normal(size=(2, *shape))
-    u = operator.resolvent(diffusion, 0.3)(load)
+    u = operator.resolvent(rates, 0.3)(load)
     # The operator is linear in the rates, so it is their sum with its derivatives.
-    applied = np.tensordot(diffusion, operator.derivatives(diffusion, u), 1)
+    applied = np.tensordot(rates[:3], operator.derivatives(rates, u), 1)
     assert applied + 0.3 * u == pytest.approx(load, abs=1e-6)
 
 

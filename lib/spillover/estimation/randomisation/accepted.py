@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spillover.model.parameters import Array, Index, Rates
+from spillover.model.parameters import CHANNELS, Array, Index, by_rate
+from spillover.solvers.response import without_rounding
 
 # Rows of an effect that are interpolated at a time, which bounds the memory.
 BLOCK = 256
@@ -52,7 +53,7 @@ class AcceptedSet:
 
     def within(self, max_range: float) -> "AcceptedSet":
         """Return the part of the set whose range is at most ``max_range``."""
-        beyond = self.lower[:, 0] > max_range**2
+        beyond = by_rate(self.lower)["nu_s"] > max_range**2
         return replace(self, sizes=np.where(beyond[:, None, None], np.nan, self.sizes))
 
     def effect_ends(self, at_nodes: Array, own: Array, dose: float) -> Array:
@@ -68,8 +69,7 @@ class AcceptedSet:
             The size of the policy.
         """
         low, high = np.full((2, len(own)), [[np.inf], [-np.inf]])
-        # Where nothing spreads, the solver's rounding must not either.
-        at_nodes = np.where(np.abs(at_nodes) > 1e-9 * dose, at_nodes, 0)
+        at_nodes = without_rounding(at_nodes, dose)
         for start in range(0, len(own), BLOCK):
             block = np.s_[start : start + BLOCK]
             response = self.weights @ at_nodes[:, block]
@@ -92,16 +92,17 @@ class AcceptedSet:
         """Return the ends of the rates, of their ratios to kappa, and of beta."""
         point, corner = np.nonzero(~np.isnan(self.sizes[..., 0]))
         multiplier = self.sizes[point, corner, 0]
-        *ratios, kappa = np.stack([self.lower[point].T, self.upper[point].T], axis=1)
+        shapes = by_rate(np.array([self.lower[point], self.upper[point]]))
+        kappa = shapes["kappa"]
         if beta is not None:
             kappa = np.where(abs(multiplier) < self.huge, beta / multiplier, 0)[None]
             kappa[:, abs(multiplier) < self.huge * 1e-12] = np.inf
         values = {"kappa": kappa}
         with np.errstate(invalid="ignore"):  # A rate is zero if its ratio is, whatever kappa.
-            for name, ratio in zip(Rates._fields, ratios, strict=False):
-                values[f"{name}/kappa"] = ratio
+            for name in CHANNELS:
+                values[f"{name}/kappa"] = ratio = shapes[name]
                 values[name] = np.where(np.isnan(ratio * kappa), 0, ratio * kappa)
             # Where adjustment is too slow to see, beta is still known: it is the effect's speed.
-            speed = np.maximum(kappa, self.nodes[:, -1].min())
+            speed = np.maximum(kappa, by_rate(self.nodes)["kappa"].min())
             values["beta"] = np.where(abs(multiplier) < self.huge, speed, np.inf) * multiplier
         return {name: [float(np.nanmin(v)), float(np.nanmax(v))] for name, v in values.items()}

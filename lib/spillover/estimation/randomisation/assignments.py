@@ -86,7 +86,9 @@ class Assignments:
         ``gains``, of shape (groups, periods, k), is what a unit of policy adds to each score.
         """
         surprises = self.surprises.reshape(len(self.given), -1)
-        return (gains.reshape(-1, gains.shape[-1]).T.astype(np.float32) @ surprises.T).astype(float)
+        return (gains.reshape(surprises.shape[1], -1).T.astype(np.float32) @ surprises.T).astype(
+            float
+        )
 
 
 def shuffle(stratum: Index, draws: int, rng: np.random.Generator) -> Index:

@@ -5,19 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice, repeat
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from spillover.estimation.estimate import Estimate, Outcome, Term
+from spillover.estimation.estimate import MEAN_EFFECTS, UNIFORM, Estimate, Outcome, Term
 from spillover.estimation.moments import NoVariation
+from spillover.estimation.objective import add_ratios, effect_and_slopes
 from spillover.estimation.randomisation import tests
 from spillover.estimation.randomisation.accepted import AcceptedSet
 from spillover.estimation.randomisation.grid import (
     ParameterGrid,
     first_grids,
-    rates_at,
     responses_at,
 )
 from spillover.estimation.randomisation.inversion import (
@@ -36,13 +35,11 @@ from spillover.estimation.randomisation.ranks import (
 )
 from spillover.estimation.randomisation.scores import Instruments
 from spillover.estimation.randomisation.weights import Weights
-from spillover.estimation.search import Coordinates
-from spillover.estimation.status import MEAN_EFFECTS, UNIFORM
+from spillover.estimation.search import UNIT_VECTORS, Coordinates
 from spillover.estimation.terms import quantities, reported_terms
-from spillover.model.parameters import Array, Rates
-from spillover.solvers.response import Response
+from spillover.model.parameters import CHANNELS, PARAMETERS, RATES, Array, ParameterVector
+from spillover.solvers.response import Response, without_rounding
 
-PARAMETERS = (*Rates._fields, "beta", "local")
 # The most values of the response that are weighted at once.
 BATCH = 300_000
 # An effect this many times the outcome's whole range counts as infinite.
@@ -99,14 +96,6 @@ class MeanEffects:
         )
 
 
-class Randomised(NamedTuple):
-    """A fit, its tests, and its effects under ``max_range`` and under lower limits."""
-
-    estimate: Estimate
-    tests: dict[str, Outcome]
-    by_max_range: dict[float, dict[str, Term]]
-
-
 def fit_by_randomisation(
     effects: MeanEffects,
     outcome: Array,
@@ -115,11 +104,12 @@ def fit_by_randomisation(
     coordinates: Coordinates,
     dose: float,
     level: float,
-) -> Randomised:
+) -> tuple[Estimate, dict[str, Outcome], dict[float, dict[str, Term]]]:
     """Test every value of the parameters on a grid, and read each interval from those accepted.
 
     The tests are nearly exact: only their weights have seen the real assignment. ``dose`` is the
-    largest value of the policy.
+    largest value of the policy. Returns the estimate, its tests, and its effects under
+    ``max_range`` and under lower limits.
     """
     response, limit = effects.changes, coordinates.max_range or math.inf
 
@@ -143,15 +133,17 @@ def fit_by_randomisation(
 
     # 3. The estimate is the point whose real scores are smallest.
     parameters = _parameters(*best_point(tested, limit), limit)
-    rates, fitted, slopes, found = _linearise(effects, parameters)
-    scores = score(np.column_stack([tested_outcome - fitted, slopes]))
-    free = _free(coordinates)
-    covariance = _covariance(scores[1:, :, 0].T * free)
+    fitted, slopes, values, gradients = _linearise(effects, parameters)
+    scores, *by_parameter = score(np.column_stack([tested_outcome - fitted, slopes]))
+    real_slopes = {name: each[:, 0] for name, each in zip(PARAMETERS, by_parameter, strict=True)}
+    covariance = _covariance(real_slopes, coordinates.estimated)
 
     # 4. Every interval is the least and the greatest value over the accepted set.
     if accepted.empty:
-        ends = {name: [*whole_range(name)] for name in found}
-        alerts = [REJECTED + (", or local=True." if free[:3].any() and not free[-1] else ".")]
+        ends = {name: [*whole_range(name)] for name in values}
+        alerts = [
+            REJECTED + (", or local=True." if coordinates.rates and not coordinates.local else ".")
+        ]
     else:
         ends = accepted.rate_ends(coordinates.beta) | effects.ends(accepted, at_nodes, dose)
         wide, narrow = (effects.ends(*each, dose) for each in nearby)
@@ -162,20 +154,21 @@ def fit_by_randomisation(
         ]
         alerts = noise_alerts(unsure, data.shape[-1])
     terms = {
-        name: _term(found[name][0], ends[name], float(found[name][1] @ covariance @ found[name][1]))
+        name: _term(values[name], ends[name], float(gradients[name] @ covariance @ gradients[name]))
         for name in [*quantities(coordinates), *effects.means]
     }
 
-    inside = free & ((parameters != 0) | (np.arange(len(free)) > 2))
+    # A refit could move every parameter that is estimated, except a rate that rests at zero.
+    refits = {n: real_slopes[n] for n in coordinates.estimated if values[n] or n not in CHANNELS}
     too_few = "there are no more moments than parameters"
-    j_test = rank_unexplained(scores[0], scores[1:, :, 0].T[:, inside], too_few)
-    size = len(PARAMETERS) if coordinates.local else len(PARAMETERS) - 1
+    j_test = rank_unexplained(scores, np.column_stack([*refits.values()]), too_few)
+    size = len(PARAMETERS) if coordinates.local else PARAMETERS.index("local")
     estimate = Estimate(
-        **reported_terms(terms, coordinates, rates, response.extent, effects.source),
+        **reported_terms(terms, coordinates, parameters.rates, response.extent, effects.source),
         level=level,
-        rates=rates,
-        beta=found["beta"][0],
-        local=found["local"][0],
+        rates=parameters.rates,
+        beta=parameters.beta,
+        local=parameters.local,
         covariance=covariance[:size, :size],
         j_test=None if isinstance(j_test, str) else j_test,
         moments={"reassignment": len(white)},
@@ -186,12 +179,12 @@ def fit_by_randomisation(
         accepted=None if accepted.empty else accepted,
         alerts=tuple(alerts),
     )
-    inside[-1] = False
+    refits.pop("local", None)
     outcomes = {
         "any_effect": any_effect,
         "spillover": tests.spillover(tested),
         "j": j_test,
-        "jump": tests.jump(tested, data[1], scores[0], scores[1:, :, 0].T[:, inside]),
+        "jump": tests.jump(tested, data[1], scores, np.column_stack([*refits.values()])),
         "pre_trend": tests.pre_trend(instruments, weights, tested_outcome - fitted),
     }
     by_max_range = {}
@@ -204,12 +197,12 @@ def fit_by_randomisation(
         by_max_range[limit] = {name: terms[name] for name in [*effects.means, "multiplier"]}
     if "nu_s" in coordinates.rates:
         estimate = replace(estimate, profile=_profile(tested, len(white)))
-    return Randomised(estimate, outcomes, by_max_range)
+    return estimate, outcomes, by_max_range
 
 
 def whole_range(name: str) -> tuple[float, float]:
     """Return all the values that a term can take."""
-    is_rate = name.removesuffix("/kappa") in (*Rates._fields, "range")
+    is_rate = name.removesuffix("/kappa") in (*RATES, "range")
     return 0.0 if is_rate else -math.inf, math.inf
 
 
@@ -232,58 +225,44 @@ def _solve(
     return Scan(grid, data[0], source, np.vstack(scores), np.array(means), coordinates.beta, huge)
 
 
-def _parameters(scan: Scan, point: int, max_range: float) -> Array:
-    """Return the `PARAMETERS` at a point of a scan."""
-    (multiplier, local), shape = scan.best[0][point], scan.grid.shapes(scan.grid.index[[point]])[0]
-    shape[0] = min(shape[0], max_range**2)
-    rates = rates_at(shape, None if scan.beta is None else scan.beta / multiplier)
-    return np.array([*rates, multiplier * rates.kappa, local])
+def _parameters(scan: Scan, point: int, max_range: float) -> ParameterVector:
+    """Return the parameters at a point of a scan."""
+    multiplier, local = scan.sizes[point].tolist()
+    shape = {name: float(values[point]) for name, values in scan.shapes.items()}
+    shape["nu_s"] = min(shape["nu_s"], max_range**2)
+    kappa = shape["kappa"] if scan.beta is None else scan.beta / multiplier
+    rates = {name: kappa * shape[name] for name in CHANNELS}
+    return ParameterVector(**rates, kappa=kappa, beta=kappa * multiplier, local=local)
 
 
 def _linearise(
-    effects: MeanEffects, parameters: Array
-) -> tuple[Rates, Array, Array, dict[str, tuple[float, Array]]]:
-    """Return the rates, the fitted effect and its slopes, and each quantity with its gradient."""
-    *values, beta, local = parameters.tolist()
-    rates, basis = Rates(*values), np.eye(len(PARAMETERS))
+    effects: MeanEffects, parameters: ParameterVector
+) -> tuple[Array, Array, dict[str, float], dict[str, Array]]:
+    """Return the effect, the slopes that the test sees, and the quantities and their gradients."""
 
-    def slopes(response: Response) -> Array:
-        prediction = response.predict(rates)
-        return np.column_stack([beta * prediction.sensitivities, prediction.tau, response.source])
+    def solve(response: Response) -> tuple[Array, Array]:
+        effect, slopes = effect_and_slopes(response, parameters)
+        return effect, np.column_stack([*slopes.values()])
 
-    changes = slopes(effects.changes)
-    initial = None if effects.initial is None else slopes(effects.initial)
-    found = {name: (float(parameters[k]), basis[k]) for k, name in enumerate(PARAMETERS)}
-    for name in PARAMETERS[:-1]:
-        ratio = found[name][0] / rates.kappa
-        found[f"{name}/kappa"] = ratio, (found[name][1] - ratio * found["kappa"][1]) / rates.kappa
-    multiplier, gradient = found["multiplier"] = found["beta/kappa"]
-    found[UNIFORM] = multiplier + local, gradient + found["local"][1]
-    rounding = 1e-9 * np.abs(changes[:, -2:] @ [beta, local]).max()
-    # The effect is linear in beta and the local part, so its last two slopes give it back.
-    for name, gradient in zip(effects.means, effects.average(changes, initial), strict=True):
-        value = float(gradient[-2:] @ [beta, local])
-        found[name] = value if abs(value) > rounding else 0.0, gradient
-    whole = changes if initial is None else changes + initial
-    return rates, whole[:, -2:] @ [beta, local], changes, found
+    changes, slopes = solve(effects.changes)
+    initial, initial_slopes = (None, None) if effects.initial is None else solve(effects.initial)
+    values, gradients = parameters._asdict(), dict(UNIT_VECTORS)
+    add_ratios(values, gradients)
+    means = without_rounding(effects.average(changes, initial), np.abs(changes).max())
+    values |= zip(effects.means, means.tolist(), strict=True)
+    gradients |= zip(effects.means, effects.average(slopes, initial_slopes), strict=True)
+    return changes if initial is None else changes + initial, slopes, values, gradients
 
 
-def _free(coordinates: Coordinates) -> Array:
-    """Mark those of the `PARAMETERS` that are estimated."""
-    others = {
-        "kappa": coordinates.timed,
-        "beta": coordinates.beta is None,
-        "local": coordinates.local,
-    }
-    return np.array([others.get(name, name in coordinates.rates) for name in PARAMETERS])
-
-
-def _covariance(slopes: Array) -> Array:
+def _covariance(slopes: Mapping[str, Array], estimated: list[str]) -> Array:
     """Return the delta method's covariance, from the slopes of scores that have unit variance."""
-    lengths = np.linalg.norm(slopes, axis=0)
-    scale = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-    gram = (slopes * scale).T @ (slopes * scale)
-    return np.linalg.inv(gram + 1e-10 * np.eye(len(gram))) * np.outer(scale, scale)
+    columns = np.array(
+        [slope if name in estimated else 0 * slope for name, slope in slopes.items()]
+    )
+    lengths = np.linalg.norm(columns, axis=1, keepdims=True)
+    scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    gram = (columns * scale) @ (columns * scale).T
+    return np.linalg.inv(gram + 1e-10 * np.eye(len(gram))) * scale * scale.T
 
 
 def _term(estimate: float, ends: list[float], variance: float = math.nan) -> Term:
@@ -295,7 +274,7 @@ def _effects_within(
     effects: MeanEffects, tested: list[Tested], max_range: float, ends: Mapping[str, list[float]]
 ) -> dict[str, Term]:
     scan, point = best_point(tested, max_range)
-    multiplier, local = scan.best[0][point]
+    multiplier, local = scan.sizes[point]
     means = multiplier * scan.weights[point] @ scan.effects + local * effects.own
     values = dict(zip(effects.means, means.round(12), strict=True)) | {"multiplier": multiplier}
     return {name: _term(float(value), ends[name]) for name, value in values.items()}
@@ -305,9 +284,7 @@ def _profile(tested: list[Tested], df: int) -> Array:
     """Return each range, its best p-value on the chi-squared scale, and the multiplier there."""
     rows = []
     for scan, points, _, p_values in tested:
-        ranges = np.sqrt(scan.grid.shapes(scan.grid.index[points])[:, 0])
-        rows.append(
-            np.column_stack([ranges, special.chdtri(df, p_values), scan.best[0][points, 0]])
-        )
+        ranges = np.sqrt(scan.shapes["nu_s"][points])
+        rows.append(np.column_stack([ranges, special.chdtri(df, p_values), scan.sizes[points, 0]]))
     table = np.unique(np.vstack(rows), axis=0)
     return table[np.unique(table[:, 0], return_index=True)[1]]

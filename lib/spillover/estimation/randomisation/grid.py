@@ -8,13 +8,14 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, starmap
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
-from spillover.model.parameters import Array, Index, Rates
+from spillover.estimation.search import kappa_bounds
+from spillover.model.parameters import CHANNELS, Array, Index, Rates
 from spillover.solvers.response import Response
 from spillover.solvers.units.response import UnitsResponse
 
@@ -41,6 +42,8 @@ class Axis:
         return math.log1p(value / self.a) - math.log1p(value / self.b)
 
     def value(self, coordinates: Array) -> Array:
+        # Not far beyond the last point the formula has a pole, and turns negative.
+        coordinates = np.minimum(coordinates, self.coordinate(self.most))
         values = self.a * np.expm1(coordinates) / (1 - np.exp(coordinates) * self.a / self.b)
         return np.clip(values, self.least, self.most)
 
@@ -114,13 +117,6 @@ class ParameterGrid:
             weights = product.reshape(len(index), weights.shape[1] * spline.shape[1])
         return weights
 
-    def interpolate(self, values: NDArray) -> Array:
-        """Take values of shape (nodes, k) to every point, one axis at a time."""
-        table = values.T.reshape(-1, *map(len, self._node_coordinates))
-        for spline in self._splines:
-            table = np.tensordot(table, spline, (1, 1))
-        return table.reshape(len(table), -1).T
-
     def around(self, index: Index) -> "ParameterGrid":
         """Return the finer grid that spans some points and their neighbours."""
         low, high = self.coordinates(np.array([index.min(axis=0) - 1, index.max(axis=0) + 1]))
@@ -130,7 +126,7 @@ class ParameterGrid:
 def first_grids(response: Response, rates: Collection[str]) -> list[ParameterGrid]:
     """Return grids over all that the sample can show, whatever limit the user puts on the range."""
     axes = []
-    for name in Rates._fields[:3]:
+    for name in CHANNELS:
         if name not in rates:
             axes.append(Axis(1, 2, 0, 0))
             continue
@@ -142,20 +138,13 @@ def first_grids(response: Response, rates: Collection[str]) -> list[ParameterGri
         axes.append(Axis(a**2, b**2, channel.resolution**2, channel.ceiling**2))
     if (periods := response.periods) is None:
         axes.append(Axis(1, 2, 1, 1))
-    else:  # From adjustment that has hardly begun at the panel's end, to one within a period.
-        slowest, step = 0.02 / np.ptp(periods), np.diff(periods).min()
-        axes.append(Axis(slowest, 3 / step, slowest, 20 / step))
+    else:
+        slowest, fastest = kappa_bounds(periods)
+        axes.append(Axis(slowest, 3 / np.diff(periods).min(), slowest, fastest))
     grids = [ParameterGrid.over(axes)]
     if axes[0].least:  # Where units share a place, a range of zero is unlike any short one.
         grids.append(ParameterGrid.over([Axis(1, 2, 0, 0), *axes[1:]]))
     return grids
-
-
-def rates_at(shape: Array, kappa: float | None = None) -> Rates:
-    """Return the rates that have a shape. In a cross-section, any ``kappa`` will do."""
-    kappa = float(shape[-1]) if kappa is None else kappa
-    nu_s, nu_n, lam = (kappa * shape[:-1]).tolist()
-    return Rates(nu_s, nu_n, lam, kappa)
 
 
 def responses_at(response: Response, shapes: Array) -> Iterator[Array]:
@@ -164,7 +153,8 @@ def responses_at(response: Response, shapes: Array) -> Iterator[Array]:
     Neighbouring shapes that differ only in kappa share one solve.
     """
     assert isinstance(response, UnitsResponse)  # A design is refused on a box.
-    for (nu_s, nu_n, lam), run in groupby(shapes.tolist(), lambda shape: shape[:-1]):
-        kappas, order = np.unique([shape[-1] for shape in run], return_inverse=True)
-        solved = response.at_speeds(Rates(nu_s, nu_n, lam, 1.0), kappas.tolist())
+    named = starmap(Rates, shapes.tolist())
+    for ratios, run in groupby(named, lambda shape: shape._replace(kappa=1.0)):
+        kappas, order = np.unique([shape.kappa for shape in run], return_inverse=True)
+        solved = response.at_speeds(ratios, kappas.tolist())
         yield from (kappas[:, None] * solved)[order]

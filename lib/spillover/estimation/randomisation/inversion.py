@@ -13,7 +13,7 @@ from scipy import linalg, ndimage, special
 from spillover.estimation.randomisation.accepted import AcceptedSet
 from spillover.estimation.randomisation.grid import ParameterGrid
 from spillover.estimation.randomisation.ranks import TIE, invert_test
-from spillover.model.parameters import Array, Index
+from spillover.model.parameters import Array, Index, by_rate
 
 # With a local part, this many lines cross each region, and its width is found to within 2%.
 LINES = 8
@@ -68,22 +68,32 @@ class Scan:
     @cached_property
     def real(self) -> Array:
         """The real assignment's scores on the response at each point."""
-        return self.grid.interpolate(self.responses[..., 0])
+        return self.weights @ self.responses[..., 0]
+
+    @cached_property
+    def shapes(self) -> dict[str, Array]:
+        """The shape at each point."""
+        return by_rate(self.grid.shapes(self.grid.index))
 
     @cached_property
     def cells(self) -> Array:
         """The least and greatest shape that each point stands for, as (2, points, 4)."""
         return np.array([self.grid.shapes(self.grid.index + step) for step in (-REACH, REACH)])
 
+    def within(self, max_range: float) -> NDArray[np.bool_]:
+        """Mark the points that stand for some range of at most ``max_range``."""
+        least, _ = by_rate(self.cells)["nu_s"]
+        return least <= max_range**2
+
     @cached_property
     def bounds(self) -> Array:
         """The least and greatest multiplier that each point allows."""
         most = 100 * self.huge
         bounds = np.tile([-most, most], (len(self.real), 1))
-        if self.beta is not None and self.grid.size[-1] > 1:
-            return np.sort(self.beta / self.cells[..., -1].T)
+        if self.beta is not None and np.ptp(self.shapes["kappa"]):
+            return np.sort(self.beta / by_rate(self.cells)["kappa"].T)
         if self.beta is not None:  # In a cross-section, kappa is whatever the multiplier makes it.
-            bounds[:, int(self.beta < 0)] = math.copysign(1e-15 * most, self.beta)
+            bounds[:] = sorted(math.copysign(size, self.beta) for size in (1e-15 * most, most))
         return bounds
 
     def best_sizes(self, source: Array | None) -> tuple[Array, Array]:
@@ -100,16 +110,24 @@ class Scan:
         return np.column_stack([multiplier, local]), misfit
 
     @cached_property
-    def best(self) -> tuple[Array, Array]:
-        """`best_sizes` for the model that is fitted."""
+    def _best(self) -> tuple[Array, Array]:
         return self.best_sizes(self.source)
+
+    @property
+    def sizes(self) -> Array:
+        """The best (m, c) at each point, in the model that is fitted."""
+        return self._best[0]
+
+    @property
+    def misfit(self) -> Array:
+        return self._best[1]
 
     def sharpened(self) -> "Scan":
         """Give more points to the axis on which they are furthest apart, if it has too few.
 
         Only a grid with three axes or more is that coarse. The nodes stay, so nothing is solved.
         """
-        distance = np.sqrt(self.best[1]).reshape(self.grid.size)
+        distance = np.sqrt(self.misfit).reshape(self.grid.size)
         best = self.grid.index[distance.argmin()].tolist()
         lines = [
             np.moveaxis(distance, at, -1)[*best[:at], *best[at + 1 :]] for at in range(len(best))
@@ -121,7 +139,7 @@ class Scan:
 
     def finer_grid(self) -> ParameterGrid | None:
         """Return a grid round the shapes that fit well, if this one is too coarse for them."""
-        grid, distance = self.grid, np.sqrt(self.best[1]).reshape(self.grid.size)
+        grid, distance = self.grid, np.sqrt(self.misfit).reshape(self.grid.size)
         # Between two points, the fit may be better than at either.
         slack = (ndimage.maximum_filter(distance, 3, mode="nearest") - distance) / 2
         allowed = distance.min() ** 2 + special.chdtri(len(self.outcome), 0.001)
@@ -138,7 +156,7 @@ class Scan:
         return np.hstack([each[0] for each in found]), np.hstack([each[1] for each in found])
 
     def _test(self, points: Index, counts: list[int]) -> tuple[Array, Array]:
-        centre, size = self.best[0][points], 1 if self.source is None else 2
+        centre, size = self.sizes[points], 1 if self.source is None else 2
         columns = np.empty((len(points), 1 + size, *self.outcome.shape))
         columns[:, 1] = np.tensordot(self.weights[points].astype(np.float32), self.responses, 1)
         columns[:, 2:] = self.source
@@ -178,18 +196,18 @@ class Scan:
         grid, (lower, upper) = self.grid, self.cells[:, points]
         at_edge, inner_weights = [np.empty(0, int)], [np.empty((0, len(self.responses)))]
         signal = np.linalg.norm(self.real, axis=1) + 1e-300
-        for at, axis in enumerate(grid.axes):
+        for at, (name, axis) in enumerate(zip(self.shapes, grid.axes, strict=True)):
             if axis.least == axis.most:
                 continue
-            shape = grid.shapes(grid.index[points])[:, at]
+            shape = self.shapes[name][points]
             on_edge, step = np.isclose(shape, axis.most, atol=0), -1
             upper[on_edge, at] = np.inf
-            if at == len(grid.axes) - 1:  # It is slow adjustment that hides an effect, not quick.
+            if name == "kappa":  # It is slow adjustment that hides an effect, not quick.
                 on_edge, step = np.isclose(shape, axis.least, atol=0), 1
                 lower[on_edge, at] = 0
             edge = points[on_edge]
             inner = edge + step * math.prod(grid.size[at + 1 :])
-            ratio = (grid.shapes(grid.index[inner])[:, at] / shape[on_edge]) ** step
+            ratio = (self.shapes[name][inner] / shape[on_edge]) ** step
             # The test holds the multiplier times the response's scores about constant.
             scale = signal[edge] / signal[inner] * ratio**GROWTH
             at_edge.append(np.flatnonzero(on_edge))
@@ -206,7 +224,7 @@ def _apart_from(source: Array, responses: Array) -> tuple[Array, Array]:
     overlap = np.tensordot(responses, source) / np.vdot(source, source)
     rest = responses - overlap[:, None, None] * source
     apart, whole = (np.linalg.norm(each, axis=(1, 2)) for each in (rest, responses))
-    return overlap, rest * (apart > TIE / 10 * whole)[:, None, None]
+    return overlap, np.where((apart > TIE / 10 * whole)[:, None, None], rest, 0)
 
 
 def _inverse_root(gram: Array) -> Array:
@@ -236,18 +254,19 @@ def scan_grids(
     The grids do not depend on ``max_range``, so the accepted sets are nested as it grows.
     """
     tested = []
-    for first in grids:
-        grid: ParameterGrid | None = first
-        for remaining in range(MOST_GRIDS)[::-1]:
-            if grid is None:
-                break
+    for grid in grids:
+        for depth in range(1, MOST_GRIDS + 1):
             scan = solve(grid).sharpened()
-            wanted = scan.cells[0, :, 0] <= max_range**2
-            if (grid := scan.finer_grid() if remaining else None) is not None:
+            wanted = scan.within(max_range)
+            finer = scan.finer_grid() if depth < MOST_GRIDS else None
+            if finer is not None:
                 where = scan.grid.coordinates(scan.grid.index)
-                wanted &= ((where < grid.low - 1e-9) | (where > grid.high + 1e-9)).any(axis=1)
+                wanted &= ((where < finer.low - 1e-9) | (where > finer.high + 1e-9)).any(axis=1)
             if len(points := np.flatnonzero(wanted)):
                 tested.append(Tested(scan, points, *scan.test(points, counts)))
+            if finer is None:
+                break
+            grid = finer
     return tested
 
 
@@ -255,9 +274,9 @@ def best_point(tested: list[Tested], max_range: float) -> tuple[Scan, int]:
     """Return the point within ``max_range`` at which the real scores are smallest."""
     candidates = []
     for scan, points, *_ in tested:
-        if len(points := points[scan.cells[0, points, 0] <= max_range**2]):
-            candidates.append((scan, int(points[scan.best[1][points].argmin()])))
-    return min(candidates, key=lambda candidate: candidate[0].best[1][candidate[1]])
+        if len(points := points[scan.within(max_range)[points]]):
+            candidates.append((scan, int(points[scan.misfit[points].argmin()])))
+    return min(candidates, key=lambda candidate: candidate[0].misfit[candidate[1]])
 
 
 def accepted_set(tested: list[Tested], count: int) -> tuple[AcceptedSet, Array]:

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from spillover.estimation.exposure import moving_average
 from spillover.estimation.randomisation.assignments import Assignments
 from spillover.model.parameters import Array, Index
 from spillover.solvers.units import Units
@@ -114,17 +115,12 @@ def smoothers(units: Units, rates: Collection[str]) -> list[Smoother]:
     return found
 
 
-def delays(periods: Array | None, spans: Sequence[float]) -> list[Array]:
-    """Return no delay and, in a panel, adjustments that take the given shares of its length."""
+def delays(periods: Array | None) -> list[Array]:
+    """Return no delay and, in a panel, an adjustment that takes half its length."""
     if periods is None:
         return [np.eye(1)]
-    found = [np.eye(len(periods))]
-    for span in spans:
-        delay = np.eye(len(periods))
-        for period, kept in enumerate(np.exp(-np.diff(periods) / (span * np.ptp(periods))), 1):
-            delay[period] += kept * (delay[period - 1] - delay[period])
-        found.append(delay)
-    return found
+    kept = np.exp(-np.diff(periods) / (np.ptp(periods) / 2))
+    return [np.eye(len(periods)), moving_average(np.eye(len(periods)), kept)]
 
 
 def leads(periods: int) -> list[Array]:

@@ -18,7 +18,7 @@ from spillover.estimation.randomisation.ranks import (
 )
 from spillover.estimation.randomisation.scores import Instruments, leads
 from spillover.estimation.randomisation.weights import Weights
-from spillover.model.parameters import Array
+from spillover.model.parameters import CHANNELS, Array
 
 # Assignments that are spread over the links at a time, which bounds the memory.
 BATCH = 100
@@ -28,8 +28,8 @@ def spillover(tested: list[Tested]) -> Outcome:
     """Return the greatest p-value among the points at which nothing spreads."""
     found, spreads = list[tuple[float, float]](), False
     for scan, points, _, p_values in tested:
-        still = ~scan.grid.shapes(scan.grid.index[points])[:, :-1].any(axis=1)
-        found += zip(p_values[still], scan.best[1][points[still]], strict=True)
+        still = ~np.any([scan.shapes[name][points] for name in CHANNELS], axis=0)
+        found += zip(p_values[still], scan.misfit[points[still]], strict=True)
         spreads |= not still.all()
     if not spreads:
         return "the model has no channel"
@@ -75,7 +75,7 @@ def design(
     None of them looks at the outcome.
     """
     members, surprises = assignments.members, assignments.surprises
-    gains = (members @ traits.reshape(len(traits), -1)).reshape(-1, *traits.shape[1:])
+    gains = (members @ traits.reshape(len(traits), -1)).reshape(members.shape[0], *traits.shape[1:])
     statistics, dose = list(assignments.scores(gains)), np.abs(surprises).max()
     # About how much each would vary if the design balanced nothing.
     scales = list(dose * np.linalg.norm(traits, axis=(0, 1)))

@@ -57,7 +57,7 @@ class Weights:
         roots = self.projection.root_weights[:, None]
         rest = self.projection.residualize(values)
         # Of a column that the fixed effects absorb, only rounding is left.
-        rest *= np.linalg.norm(rest, axis=0) > COLLINEAR * self.projection.lengths(values)
+        rest[:, np.linalg.norm(rest, axis=0) <= COLLINEAR * self.projection.lengths(values)] = 0
         table[self._cells] = rest / roots
         return table.reshape(len(self._seen), self._periods, -1)
 
@@ -108,7 +108,7 @@ class Weights:
         self._members = self._groups @ sparse.diags_array(self._precision)
         sizes, smooth_by_group = self._members.sum(axis=1), self._members @ self._smooth
         gram = self._smooth.T @ (self._precision[:, None] * self._smooth)
-        white = table @ _inverse_root(table.T @ (self._precision[:, None] * table), len(table))
+        white = table @ _over_time(table.T @ (self._precision[:, None] * table), len(table))
         tried = []
         for share in SHARES if len(sizes) else SHARES[:1]:
             self._shrinkage = share / (1 + share * sizes)
@@ -124,7 +124,7 @@ class Weights:
                 tried.append((misfit, self._shrinkage, vectors, gains))
         _, self._shrinkage, vectors, gains = min(tried, key=lambda entry: entry[0])
         self._core = (vectors * gains) @ vectors.T
-        root = _inverse_root(table.T @ self._across_units(table), len(table))
+        root = _over_time(table.T @ self._across_units(table), len(table))
         self._across_time = root @ root.T
 
     def __call__(self, values: Array) -> Array:
@@ -136,7 +136,7 @@ class Weights:
         return roots * self.projection.residualize(weighted[self._cells] / roots**2)
 
 
-def _inverse_root(products: Array, count: int) -> Array:
+def _over_time(products: Array, count: int) -> Array:
     """Whiten over time, with the covariance shrunk the more the fewer units it rests on."""
     roots, vectors = eigh(products / count)
     floor = max(roots.mean() * (len(roots) / count + 1e-3), np.finfo(float).tiny)

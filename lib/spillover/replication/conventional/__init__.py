@@ -46,9 +46,7 @@ def rescaled(term: Term, new_dose: float, old_dose: float = 1.0) -> Term:
         return term
     if old_dose == 0:
         raise ValueError("an effect at a mean dose of zero says nothing about another dose")
-    factor = new_dose / old_dose
-    low, high = sorted((factor * term.ci_low, factor * term.ci_high))
-    return Term(factor * term.estimate, abs(factor) * term.std_error, low, high)
+    return term.scaled(new_dose / old_dose)
 
 
 def design_matrix(controls: ArrayLike | None, rows: int) -> Array:

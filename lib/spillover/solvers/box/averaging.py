@@ -43,7 +43,7 @@ def node_averages(patterns: Patterns, grid: Grid) -> Array:
     bulge[:, *cut.T] = 0
     missed = bulge * (2 / 3 / len(corners))
     for axis in grid.active:
-        missed = np.pad(missed, [(0, int(other == axis + 1)) for other in range(4)])
+        missed = np.pad(missed, [(0, 1 if other == axis + 1 else 0) for other in range(4)])
         missed = ndimage.correlate1d(missed, [1, 1, 0], axis + 1, mode="constant")
     if len(cut):
         departures = _departures(patterns, grid, cut, _at(at_nodes, nodes))
@@ -75,7 +75,7 @@ def _departures(patterns: Patterns, grid: Grid, cut: Index, at_corners: Array) -
     """
     origins = np.array([axis[i] for axis, i in zip(grid.axes, cut.T, strict=True)])
     count = 2 ** int(np.clip(np.log2(SAMPLE_BUDGET / len(cut)), 5, 12))
-    across = lattice(count) * (np.array(grid.shape) > 1)
+    across = np.where(np.array(grid.shape) > 1, lattice(count), 0)
     hats = np.array([np.where(c, across, 1 - across).prod(axis=1) for c in grid.corners()]).T
     offsets = (across * grid.steps).T[:, None, :]
     batch = SAMPLE_BUDGET // (8 * count)

@@ -18,19 +18,19 @@ from spillover.solvers.box.operator import BoxOperator
 Transfer = Callable[[Array], Array]
 
 
-def history(knots: Array, starts: Array, ends: Array, decay: Array) -> Array:
+def history(durations: Array, starts: Array, ends: Array, decay: Array) -> Array:
     """Respond, from zero, to amplitudes that run in a line from ``starts`` to ``ends``.
 
-    These have one row for each interval between the knots and one column for each pattern.
-    Returns the response at every knot, as (patterns, knots, decay rates).
+    These have a row for each of the ``durations`` and a column for each pattern. Returns the
+    response at the start and after each duration, as (patterns, times, decay rates).
     """
-    lengths = np.diff(knots)[:, None]
+    lengths = durations[:, None]
     x = lengths * decay
     level = -np.expm1(-x) / x
     slope = np.where(x < 1e-4, 0.5 - x / 6, (1 - level) / x)
     gains = starts[..., None] * (lengths * level)[:, None]
     gains += (ends - starts)[..., None] * (lengths * slope)[:, None]
-    response = np.zeros((len(knots), *gains.shape[1:]))
+    response = np.zeros((len(durations) + 1, *gains.shape[1:]))
     for step, kept in enumerate(np.exp(-x)):
         response[step + 1] = kept * response[step] + gains[step]
     return response.swapaxes(0, 1)
@@ -45,11 +45,11 @@ def steady(
     operator: BoxOperator, rates: Rates, patterns: Array, sensitivities: bool = False
 ) -> Array:
     """Steady state of each pattern, stacked with its derivatives in the rates if asked."""
-    solve = operator.resolvent(rates[:3], rates.kappa)
+    solve = operator.resolvent(rates, rates.kappa)
     tau = solve(patterns)[None]
     if not sensitivities:
         return tau
-    pushes = np.concatenate([operator.derivatives(rates[:3], tau[0]), tau])
+    pushes = np.concatenate([operator.derivatives(rates, tau[0]), tau])
     return np.concatenate([tau, solve(-pushes)])
 
 
@@ -79,7 +79,7 @@ def transient(
         degree = int(np.flatnonzero(needed).max(initial=0))
         if degree < 0.8 * count:
             break
-    solve = operator.resolvent(rates[:3], shift)
+    solve = operator.resolvent(rates, shift)
     kappa_series = _chebyshev(slope_of(transfer, decay)) if sensitivities else series
 
     total = np.zeros(())
@@ -90,7 +90,7 @@ def transient(
         for order in range(degree):
             solved = solve(state[:1])
             if sensitivities:
-                tangents = solve(state[1:] - operator.derivatives(rates[:3], solved[0]))
+                tangents = solve(state[1:] - operator.derivatives(rates, solved[0]))
                 solved = np.concatenate([solved, tangents])
             previous, state = state, (2 if order else 1) * (2 * shift * solved - state) - previous
             seen.append(observe(state))

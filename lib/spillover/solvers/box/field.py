@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spillover.model.parameters import Array, Parameters, Rates
+from spillover.model.parameters import RATES, Array, Parameters
 from spillover.numerics import one_blas_thread
 from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Box, Grid
@@ -158,7 +158,7 @@ class Field:
 
     def sensitivity(self, name: str) -> "Field":
         """The field's derivative in ``nu_s``, ``nu_n``, ``lam``, ``kappa`` or ``beta``."""
-        if name not in (*Rates._fields, "beta"):
+        if name not in (*RATES, "beta"):
             raise ValueError(f"no parameter {name!r}: choose nu_s, nu_n, lam, kappa or beta")
         if self.quantity != "tau":
             raise ValueError("this field is a sensitivity; second derivatives are not offered")
@@ -205,7 +205,7 @@ def _interpolation_excess(grid: Grid, values: Array, reaches: Array) -> Array:
         errors[axis] = _relative(bends, values) / 8
     if len(grid.active) < 3:
         return errors / AXIS_TOLERANCE
-    return errors / (SOLID_TOLERANCE / 3) * (errors.sum() > SOLID_TOLERANCE)
+    return errors / (SOLID_TOLERANCE / 3) if errors.sum() > SOLID_TOLERANCE else np.zeros(3)
 
 
 def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:

@@ -27,11 +27,10 @@ from scipy import fft, ndimage, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from spillover.model.parameters import Array, Index
+from spillover.model.parameters import Array, Index, Rates
 from spillover.solvers.box.grid import Grid, along_axes
 
 Solve = Callable[[Array], Array]
-Diffusion = tuple[float, float, float]
 
 # Up to this many stored numbers, a banded factorisation beats iterating.
 BAND_LIMIT = 1_500_000
@@ -64,7 +63,7 @@ def _tridiagonals(shares: Array, step: float) -> tuple[Array, Array, Array, Arra
 
 
 class BoxOperator:
-    """Minus the generator, for ``(nu_s, nu_n, lam)``, on arrays whose last axes are the grid's.
+    """Minus the generator of diffusion, without kappa, on arrays whose last axes are the grid's.
 
     Where a solve must iterate, it stops at a residual of ``tolerance`` times the load.
     """
@@ -83,26 +82,26 @@ class BoxOperator:
         self._offsets = np.add.outer(np.array([-1, 0, 1]) * grid.shape[2], [-1, 0, 1]).ravel()
         self._derivatives: dict[float, list[sparse.dia_array]] = {}
 
-    def _diagonals(self, diffusion: Diffusion, split: float, shifts: Array) -> Array:
+    def _diagonals(self, rates: Rates, split: float, shifts: Array) -> Array:
         """The nine diagonals of a plane for each shift, with ``split`` in place of |lam|."""
-        (nu_s, nu_n, lam), (h1, _, ha), (first, third) = diffusion, self.grid.steps, self._factors
-        weights = np.array([nu_s, nu_n, lam / 2, lam / 2, -split * h1 * ha / 4])
+        (h1, _, ha), (first, third) = self.grid.steps, self._factors
+        weights = [rates.nu_s, rates.nu_n, rates.lam / 2, rates.lam / 2, -split * h1 * ha / 4]
         # The diagonals of a Kronecker product are the outer products of its factors' diagonals.
         products = (first.transpose(1, 2, 0) * weights)[:, None] @ third.swapaxes(0, 1)
         diagonals = np.tile(products.reshape(9, -1), len(shifts))
         diagonals[4] += np.outer(shifts, self._mass).ravel()
         return diagonals
 
-    def _planes(self, diffusion: Diffusion, split: float, shifts: Array) -> sparse.dia_array:
+    def _planes(self, rates: Rates, split: float, shifts: Array) -> sparse.dia_array:
         """Those diagonals as a matrix."""
-        diagonals = self._diagonals(diffusion, split, shifts)
+        diagonals = self._diagonals(rates, split, shifts)
         used = diagonals.any(axis=1)
         return sparse.dia_array((diagonals[used], self._offsets[used]), (diagonals.shape[1],) * 2)
 
-    def derivatives(self, diffusion: Diffusion, u: Array) -> Array:
+    def derivatives(self, rates: Rates, u: Array) -> Array:
         """The operator's derivatives in nu_s, nu_n and lam, applied to ``u`` and stacked."""
-        if (sign := np.sign(diffusion[2])) not in self._derivatives:
-            units = ((1, 0, 0), 0), ((0, 1, 0), 0), ((0, 0, 1), sign)
+        if (sign := np.sign(rates.lam)) not in self._derivatives:
+            units = (Rates(1, 0, 0, 0), 0), (Rates(0, 1, 0, 0), 0), (Rates(0, 0, 1, 0), sign)
             self._derivatives[sign] = [
                 self._planes(unit, split, np.zeros(1)) for unit, split in units
             ]
@@ -115,22 +114,22 @@ class BoxOperator:
             result[0] -= ndimage.correlate1d(u, second_difference, axis=-2, mode="mirror")
         return result
 
-    def resolvent(self, diffusion: Diffusion, shift: float) -> Solve:
+    def resolvent(self, rates: Rates, shift: float) -> Solve:
         """Return the function that solves ``(operator + shift) u = f``.
 
         With the mixed term, cosines along x2 leave one system for each (x1, alpha) plane.
         """
-        (n1, n2, na), (nu_s, nu_n, lam) = self.grid.shape, diffusion
+        (n1, n2, na), (nu_s, nu_n, lam, _) = self.grid.shape, rates
         shifts = shift + nu_s * self._modes[1]
         if lam == 0 or n1 == 1 or na == 1:
-            return _by_cosines(np.ascontiguousarray(self._decay(diffusion, shifts).swapaxes(0, 1)))
+            return _by_cosines(np.ascontiguousarray(self._decay(rates, shifts).swapaxes(0, 1)))
         if n1 * n2 * na * na <= BAND_LIMIT:
-            solve_planes = _by_bands(self._diagonals(diffusion, abs(lam), shifts), self._offsets)
+            solve_planes = _by_bands(self._diagonals(rates, abs(lam), shifts), self._offsets)
         elif n2 == 1 and lam**2 > EXTREME_INTERACTION**2 * 4 * nu_s * nu_n:
-            matrix, options = self._planes(diffusion, abs(lam), shifts), {"SymmetricMode": True}
+            matrix, options = self._planes(rates, abs(lam), shifts), {"SymmetricMode": True}
             solve_planes = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options=options).solve
         else:
-            solve_planes = partial(np.apply_along_axis, self._by_iteration(diffusion, shifts), 0)
+            solve_planes = partial(np.apply_along_axis, self._by_iteration(rates, shifts), 0)
 
         def solve(f: Array) -> Array:
             modes = (fft.dct(f, 1, axis=-2) if n2 > 1 else f).swapaxes(-2, -3)
@@ -140,12 +139,12 @@ class BoxOperator:
 
         return solve
 
-    def _decay(self, diffusion: Diffusion, shifts: Array) -> Array:
+    def _decay(self, rates: Rates, shifts: Array) -> Array:
         """The eigenvalues without the mixed term, as (shifts, x1, alpha)."""
-        (nu_s, nu_n, _), (first, _, third) = diffusion, self._modes
-        return shifts[:, None, None] + nu_s * first[:, None] + nu_n * third
+        first, _, third = self._modes
+        return shifts[:, None, None] + rates.nu_s * first[:, None] + rates.nu_n * third
 
-    def _by_iteration(self, diffusion: Diffusion, shifts: Array) -> Solve:
+    def _by_iteration(self, rates: Rates, shifts: Array) -> Solve:
         """Conjugate gradients, preconditioned by the solve without the mixed term.
 
         A few planes at a time fit in the processor's cache, and short waves converge sooner.
@@ -154,8 +153,8 @@ class BoxOperator:
         count = max(1, NODES_AT_ONCE // (n1 * na))
 
         def solve_some(loads: Array, shifts: Array, residual: float) -> Array:
-            matrix = self._planes(diffusion, abs(diffusion[2]), shifts)
-            cosines = _by_cosines(self._decay(diffusion, shifts)[:, :, None])
+            matrix = self._planes(rates, abs(rates.lam), shifts)
+            cosines = _by_cosines(self._decay(rates, shifts)[:, :, None])
 
             def approximate(flat: Array) -> Array:
                 return cosines((flat.reshape(loads.shape) / mass).reshape(-1, n1, 1, na)).ravel()

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index, Rates
@@ -15,6 +18,7 @@ from spillover.solvers.box.grid import Box, Grid
 from spillover.solvers.box.operator import BoxOperator
 from spillover.solvers.box.sources import Source, probes, snapshots, varying_axes
 from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
+from spillover.solvers.schedule import find_spells
 
 # A range shorter than the distance from the border to this many places cannot be seen.
 PLACES_TO_RESOLVE = 10
@@ -76,7 +80,22 @@ class GriddedPolicy:
 
         ``own_source`` is each row's policy, where the data record it beside the field.
         """
-        return BoxResponse(self, self.box.points(*np.asarray(points).T), period_index, own_source)
+        if (period_index is None) != (self.periods is None):
+            raise ValueError("give each row's period for a panel, and only for a panel")
+        sites = self.box.points(*np.asarray(points).T)
+        cells = np.arange(len(sites))
+        if period_index is not None:
+            sites, site = np.unique(sites, axis=0, return_inverse=True)
+            cells = site + period_index * (len(sites) + len(self.border_points))
+        everywhere = np.concatenate([sites, self.border_points])
+        if own_source is None:
+            own_source = (self.amplitudes @ self.patterns(*everywhere.T)).ravel()[cells]
+            own_source[np.abs(own_source) < 1e-10 * np.abs(own_source).max()] = 0
+        return BoxResponse(self, everywhere, cells, own_source)
+
+
+# A study fits many samples of one policy, which share its grid. Give the periods as a tuple.
+gridded_policy = lru_cache(maxsize=8)(GriddedPolicy)
 
 
 def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]:
@@ -90,7 +109,7 @@ def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]
             first = np.nonzero(np.diff(treated, axis=axis))
             if not len(first[0]):
                 continue
-            second = tuple(index + (number == axis) for number, index in enumerate(first))
+            second = tuple(index + 1 if at == axis else index for at, index in enumerate(first))
             inside = np.where(treated[first][:, None], nodes[first], nodes[second])
             outside = nodes[first] + nodes[second] - inside
             for _ in range(16):
@@ -109,68 +128,87 @@ def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]
     return points, weights / (weights.sum() or 1.0)
 
 
+@dataclass(frozen=True, eq=False)
 class BoxResponse:
     """A `Response` on the box.
 
     What the grid misses of the source at a point, such as the side of a step that it lies on,
     is carried as a mode of its own. That mode keeps a step sharp when nothing spreads, and
     vanishes once the range exceeds a cell.
+
+    ``points`` are the sample's sites and then the border's, and ``cells`` holds each row's place
+    in a flattened (periods, points) array.
     """
 
-    def __init__(
-        self,
-        policy: GriddedPolicy,
-        points: Array,
-        period_index: Index | None,
-        own_source: Array | None,
-    ) -> None:
-        self._policy, grid = policy, policy.grid
-        self.periods = policy.periods
-        if (period_index is None) != (self.periods is None):
-            raise ValueError("give each row's period for a panel, and only for a panel")
-        sites, site = points, np.arange(len(points))
-        if period_index is not None:
-            sites, site = np.unique(points, axis=0, return_inverse=True)
-        everywhere = np.concatenate([sites, policy.border_points])
-        self._cells = site + (0 if period_index is None else period_index * len(everywhere))
-        self._border = np.pad(policy.border_weights, ((0, 0), (len(sites), 0))).ravel()
-        self._interpolator = grid.interpolator(everywhere)
+    policy: GriddedPolicy
+    points: Array
+    cells: Index
+    source: Array
 
-        exact = policy.patterns(*everywhere.T)
-        along_position = exact - self._smoothed_in_position(everywhere)
-        in_space = exact - self._observe(policy.loads) - along_position
-        self._details = np.array([in_space, along_position])
-        space = [axis for axis in grid.active if axis < 2]
-        cell = max(grid.steps[space], default=math.inf)
-        self._detail_rates = DETAIL_EIGENVALUE / np.array([cell, grid.steps[2]]) ** 2
+    @property
+    def periods(self) -> Array | None:
+        return self.policy.periods
 
-        if own_source is None:
-            own_source = (policy.amplitudes @ exact).ravel()[self._cells]
-            own_source[np.abs(own_source) < 1e-10 * np.abs(own_source).max()] = 0
-        self.source = own_source
-        self.extent = float(np.hypot(*np.ptp(policy.box.bounds[:2], axis=1)))
-        self.mixed = policy.varying[0] and policy.varying[2]
-        self.channels: dict[str, Channel] = {}
-        if space:
-            references = tuple(self.extent * share for share in (0.025, 0.075, 0.225))
-            resolution = self._resolution(sites, space, cell)
-            self.channels["nu_s"] = Channel(references, 2 * self.extent, resolution)
-        if policy.varying[2]:
-            span = float(np.ptp(policy.box.alpha))
-            self.channels["nu_n"] = Channel((0.1 * span, 0.4 * span), 3 * span)
+    @property
+    def extent(self) -> float:
+        return float(np.hypot(*np.ptp([self.policy.box.x1, self.policy.box.x2], axis=1)))
 
-    def _resolution(self, sites: Array, space: list[int], cell: float) -> float:
-        if not len(self._policy.border_points):
+    @property
+    def mixed(self) -> bool:
+        along_x1, _, along_alpha = self.policy.varying
+        return along_x1 and along_alpha
+
+    @cached_property
+    def channels(self) -> dict[str, Channel]:
+        channels, extent = {}, self.extent
+        if self._space:
+            references = tuple(extent * share for share in (0.025, 0.075, 0.225))
+            channels["nu_s"] = Channel(references, 2 * extent, self._resolution())
+        if self.policy.varying[2]:
+            span = float(np.ptp(self.policy.box.alpha))
+            channels["nu_n"] = Channel((0.1 * span, 0.4 * span), 3 * span)
+        return channels
+
+    @property
+    def _space(self) -> list[int]:
+        """The axes of space along which the policy varies."""
+        return [axis for axis in self.policy.grid.active if axis < 2]
+
+    @property
+    def _cell(self) -> float:
+        return max(self.policy.grid.steps[self._space], default=math.inf)
+
+    def _resolution(self) -> float:
+        if not len(border := self.policy.border_points):
             return 0.0
-        places = np.unique(sites[:, :2], axis=0)[:, space]
-        distances = np.sort(KDTree(self._policy.border_points[:, space]).query(places)[0])
+        places = np.unique(self.points[: -len(border), :2], axis=0)[:, self._space]
+        distances = np.sort(KDTree(border[:, self._space]).query(places)[0])
         # Border points lie a cell apart, and an observation sees ranges below its own distance.
-        nearest = distances[min(PLACES_TO_RESOLVE, len(distances)) - 1]
-        return float(np.clip(nearest, cell, max(cell, 0.02 * self.extent)))
+        nearest = distances[:PLACES_TO_RESOLVE][-1]
+        return float(np.clip(nearest, self._cell, max(self._cell, 0.02 * self.extent)))
+
+    @cached_property
+    def _interpolator(self) -> sparse.csr_array:
+        return self.policy.grid.interpolator(self.points)
+
+    @cached_property
+    def _border(self) -> Array:
+        """Weights that average a flattened (periods, points) array along the border."""
+        sites = len(self.points) - len(self.policy.border_points)
+        return np.pad(self.policy.border_weights, ((0, 0), (sites, 0))).ravel()
+
+    @cached_property
+    def _details(self) -> tuple[Array, Array]:
+        """What the grid misses in space and in position, and the eigenvalue of each as a mode."""
+        exact = self.policy.patterns(*self.points.T)
+        in_position = exact - self._smoothed_in_position(self.points)
+        in_space = exact - self._observe(self.policy.loads) - in_position
+        widths = np.array([self._cell, self.policy.grid.steps[2]])
+        return np.array([in_space, in_position]), DETAIL_EIGENVALUE / widths**2
 
     def _smoothed_in_position(self, points: Array) -> Array:
         """The patterns as the grid would hold them if it were exact in space."""
-        grid, patterns = self._policy.grid, self._policy.patterns
+        grid, patterns = self.policy.grid, self.policy.patterns
         if grid.shape[2] == 1:
             return patterns(*points.T)
         cells, across = grid.locate(points)
@@ -191,20 +229,15 @@ class BoxResponse:
     def _changes(self, decay: Array) -> Array:
         """Transfer of the source's changes since the first period."""
         assert self.periods is not None
-        changes = self._policy.amplitudes[1:] - self._policy.amplitudes[0]
-        # Through a gap between periods, the earlier source stays in force until the last step.
-        switches = self.periods[1:] - np.diff(self.periods).min()
-        knots = np.union1d(self.periods, switches[switches > self.periods[:-1]])
-        acting = np.searchsorted(switches, (knots[:-1] + knots[1:]) / 2)
-        levels = np.vstack([0 * changes[:1], changes])[acting]
-        response = dynamics.history(knots, levels, levels, decay)
-        return response[:, np.searchsorted(knots, self.periods)]
+        durations, acting, observed = map(np.array, zip(*find_spells(self.periods), strict=True))
+        changes = self.policy.amplitudes[acting] - self.policy.amplitudes[0]
+        return dynamics.history(durations, changes, changes, decay)[:, np.append(True, observed)]
 
     def _solve(self, rates: Rates, sensitivities: bool) -> Array:
         """Tau, and its derivatives if asked, in every period at every site and border point."""
-        policy = self._policy
+        policy, (details, eigenvalues) = self.policy, self._details
         resting = policy.amplitudes[0]
-        decay = rates.kappa + self._detail_rates * rates[:2]
+        decay = rates.kappa + eigenvalues * [rates.nu_s, rates.nu_n]
         kept, slopes = resting[:, None, None] / decay, -resting[:, None, None] / decay**2
         total = np.zeros((5 if sensitivities else 1, 1, self._interpolator.shape[0]))
         if resting.any():
@@ -224,21 +257,24 @@ class BoxResponse:
             )
             kept = kept + self._changes(decay)
             slopes = slopes + dynamics.slope_of(self._changes, decay)
-        total[0] += (kept.T @ self._details).sum(axis=0)
+        tau, *derivatives = total
+        tau += (kept.T @ details).sum(axis=0)
         if sensitivities:
-            by_decay = slopes.T @ self._details
-            total[1:3] += by_decay * self._detail_rates[:, None, None]
-            total[4] += by_decay.sum(axis=0)
+            by_nu_s, by_nu_n, _, by_kappa = derivatives
+            in_space, in_position = slopes.T @ details
+            by_nu_s += eigenvalues[0] * in_space
+            by_nu_n += eigenvalues[1] * in_position
+            by_kappa += in_space + in_position
         return total.reshape(len(total), -1)
 
     def effect(self, rates: Rates) -> Array:
         """Return tau at each row, at ``beta = 1``."""
-        return self._solve(rates, sensitivities=False)[0, self._cells]
+        return self._solve(rates, sensitivities=False)[0, self.cells]
 
     def predict(self, rates: Rates) -> Prediction:
         """Return tau with its derivatives."""
         solved = self._solve(rates, sensitivities=True)
-        rows = solved[:, self._cells]
+        rows = solved[:, self.cells]
         border = solved @ self._border if self._border.any() else np.full(5, np.nan)
         return Prediction(rows[0], rows[1:].T, float(border[0]), border[1:])
 

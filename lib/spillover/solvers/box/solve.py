@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover.model.parameters import Array, Parameters, Rates
+from spillover.model.parameters import RATES, Array, Parameters
 from spillover.solvers.box import dynamics
 from spillover.solvers.box.field import Field, Solution
 from spillover.solvers.box.grid import Box
@@ -125,7 +125,7 @@ def _check_types(theta: Parameters, box: Box) -> None:
 
 def _row(quantity: str) -> int:
     """The quantity's place in a stack of tau and its derivatives in the rates."""
-    return 1 + Rates._fields.index(quantity) if quantity in Rates._fields else 0
+    return 1 + RATES.index(quantity) if quantity in RATES else 0
 
 
 def _evolution(
@@ -142,7 +142,7 @@ def _evolution(
         beta, inherited = (1.0, 0.0) if quantity == "beta" else (theta.beta, 1.0)
 
         def transfer(decay: Array) -> Array:
-            forced = beta * dynamics.history(knots, amplitudes[:-1], amplitudes[1:], decay)
+            forced = beta * dynamics.history(np.diff(knots), amplitudes[:-1], amplitudes[1:], decay)
             fading = inherited * np.exp(-np.outer(times, decay))
             return np.concatenate([forced[:, wanted], fading[None]])[: len(values)]
 

@@ -95,6 +95,14 @@ class Cells:
         return (totals + (self.weights != 0) @ totals)[self.index]
 
 
+def directions(lat: Array, lon: Array) -> Array:
+    """Return the points of the unit sphere that have these latitudes and longitudes, in degrees."""
+    north, east = np.radians(lat), np.radians(lon)
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
 def _first_at_place(points: Array, apart: float) -> Index:
     """Return, for each point, the first of those that lie within ``apart`` of one another."""
     # Exact repeats go first: a tree is slow on thousands of them.
@@ -130,14 +138,14 @@ def voronoi_cells(points: Array) -> tuple[Array, sparse.csr_array]:
 
 def _stereographic(points: Array) -> Array:
     """Project from an empty spot. Circles stay circles, so the triangulation is the sphere's."""
-    directions = points / np.linalg.norm(points, axis=1, keepdims=True)
+    outward = points / np.linalg.norm(points, axis=1, keepdims=True)
     poles = np.vstack([np.eye(3), -np.eye(3)])
-    centre = directions.mean(axis=0)
+    centre = outward.mean(axis=0)
     if np.linalg.norm(centre) > 1e-6:
         poles = np.vstack([-centre / np.linalg.norm(centre), poles])
-    pole = poles[np.argmin((directions @ poles.T).max(axis=0))]
+    pole = poles[np.argmin((outward @ poles.T).max(axis=0))]
     plane = np.linalg.svd(pole[None, :])[2][1:]
-    return directions @ plane.T / (1 - directions @ pole)[:, None]
+    return outward @ plane.T / (1 - outward @ pole)[:, None]
 
 
 def _strip(points: Array, order: Index) -> tuple[Array, sparse.csr_array]:
@@ -146,7 +154,7 @@ def _strip(points: Array, order: Index) -> tuple[Array, sparse.csr_array]:
     padded = np.concatenate([gaps[:1], gaps, gaps[-1:]])
     areas = np.empty(len(points))
     areas[order] = width * (padded[:-1] + padded[1:]) / 2
-    return areas, _symmetric(order[:-1], order[1:], width / gaps, len(points))
+    return areas, symmetric(order[:-1], order[1:], width / gaps, len(points))
 
 
 def _clipped_cells(points: Array, mesh: Delaunay) -> tuple[Array, sparse.csr_array]:
@@ -189,7 +197,7 @@ def _clipped_cells(points: Array, mesh: Delaunay) -> tuple[Array, sparse.csr_arr
     turn = 2 * np.pi - at_corners(np.arctan2(1, cotangents)) - at_ends(open_sides) * np.pi / 2
     areas = at_ends((face + open_sides * edge_rim) * distance / 4)
     areas = areas + rim**2 * np.maximum(turn, 0) / (np.pi / 2)
-    return areas, _symmetric(i, j, face / distance, count)
+    return areas, symmetric(i, j, face / distance, count)
 
 
 def _land(neighbours: Index, radii: Array, spacings: Array) -> NDArray[np.bool_]:
@@ -200,7 +208,7 @@ def _land(neighbours: Index, radii: Array, spacings: Array) -> NDArray[np.bool_]
     width = radii / np.maximum(np.median(spacings, axis=1), usual)
     wide = width > GULF
     i, side = np.nonzero(wide[:, None] & wide[neighbours] & (neighbours >= 0))
-    joined = _symmetric(i, neighbours[i, side], np.ones(len(i)), len(radii))
+    joined = symmetric(i, neighbours[i, side], np.ones(len(i)), len(radii))
     void = connected_components(joined, directed=False)[1]
     water = wide & ((neighbours < 0).any(axis=1) | (width > LAKE))
     return ~np.isin(void, void[water])
@@ -230,6 +238,7 @@ def _sums(groups: Index, values: Array, count: int) -> Array:
     return np.bincount(groups, values, count).astype(float)
 
 
-def _symmetric(i: Index, j: Index, values: Array, count: int) -> sparse.csr_array:
+def symmetric(i: Index, j: Index, values: Array, count: int) -> sparse.csr_array:
+    """Return the matrix with these entries, and with their mirror images."""
     upper = sparse.csr_array((values, (i, j)), shape=(count, count))
     return upper + upper.T

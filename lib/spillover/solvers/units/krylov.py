@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 from spillover.model.parameters import Array, Rates
 from spillover.numerics import one_blas_thread
+from spillover.solvers.schedule import Schedule, Spell
 from spillover.solvers.units.resolvent import Resolvent, SplitOperator
-from spillover.solvers.units.schedule import Schedule, Spell
 
 # The relative change at which the series stops: far below the error of the cells themselves.
 TOLERANCE = 5e-5

@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 
 from spillover.model.parameters import Array, Index, Rates
 from spillover.solvers.response import Channel
-from spillover.solvers.units.cells import EARTH_RADIUS, Cells
+from spillover.solvers.schedule import Schedule
+from spillover.solvers.units.cells import EARTH_RADIUS, Cells, directions
 from spillover.solvers.units.krylov import KrylovSolution
 from spillover.solvers.units.resolvent import SplitOperator
 from spillover.solvers.units.response import UnitsResponse, check_rates
-from spillover.solvers.units.schedule import Schedule
 from spillover.solvers.units.spectral import SpectralSolution, find_modes
 
 # Beyond this many patterns times units, a basis for all rates would take over a gigabyte.
@@ -101,10 +101,8 @@ class Units:
             raise ValueError("latitudes must lie between -90 and 90: are lat and lon swapped?")
         if ((east < -180) | (east > 360)).any():
             raise ValueError("longitudes must lie between -180 and 360 degrees")
-        north, east = np.radians(north), np.radians(east)
-        directions = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
         units = cls.__new__(cls)
-        units._build(radius * np.column_stack(directions), network, labels)
+        units._build(radius * directions(north, east), network, labels)
         return units
 
     def _build(self, points: Array, network: Any, labels: Sequence[Any] | None) -> None:
@@ -114,7 +112,7 @@ class Units:
             name = lost[0] if labels is None else labels[lost[0]]
             raise ValueError(f"every unit needs finite coordinates, and unit {name} has none")
         self.points, self.extent = points, float(np.linalg.norm(np.ptp(points, axis=0)))
-        self.network = None if network is None else _row_normalised(network, len(points))
+        self.network = None if network is None else row_shares(as_network(network, len(points)))
         self._cells = cells = Cells.of(points, self.extent)
         self.areas, self.spacing = cells.areas[cells.index] / cells.crowd, cells.spacing
         self.shared = int((cells.crowd > 1).sum())
@@ -253,7 +251,7 @@ def as_network(network: Any, size: int) -> sparse.csr_array:
     return links
 
 
-def _row_normalised(network: Any, count: int) -> sparse.csr_array:
-    weights = as_network(network, count)
-    totals = weights.sum(axis=1)
-    return sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ weights)
+def row_shares(links: sparse.csr_array) -> sparse.csr_array:
+    """Divide each row by its sum. An empty row stays empty."""
+    totals = links.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ links)

@@ -173,11 +173,11 @@ class ReducedBasis:
 
     def _rounded(self, rates: Rates, decay: float) -> Rates:
         """Return ``rates / decay`` to a factor of two, so that a factorisation serves again."""
-        rounded = Rates(0.0, 0.0, 0.0, 1.0)._asdict()
+        rounded = {}
         for name, fastest in self._fastest.items():
             power = round(math.log(1 + getattr(rates, name) * fastest / decay, 4))
             rounded[name] = (4**power - 1) / fastest
-        return Rates(**rounded)
+        return Rates(0.0, 0.0, 0.0, kappa=1.0)._replace(**rounded)
 
     def _forget(self) -> None:
         self._size = 0

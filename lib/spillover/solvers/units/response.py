@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spillover.model.parameters import Array, Index, Rates
+from spillover.model.parameters import RATES, Array, Index, Rates
 from spillover.solvers.response import Channel, Prediction, Predictor
 from spillover.solvers.units.krylov import KrylovSolution
 from spillover.solvers.units.reduced import ACCURACY, ReducedBasis, reduced_bases
@@ -57,7 +57,7 @@ class UnitsResponse:
         """Return tau with its derivatives, which are one-sided where a rate is zero."""
         fields = self.solution(check_rates(rates), True)
         tau, slopes = fields["tau"].take(self.cells), np.zeros((4, len(self.cells)))
-        for name, slope in zip(Rates._fields, slopes, strict=True):
+        for name, slope in zip(RATES, slopes, strict=True):
             if name in fields:
                 fields[name].take(self.cells, out=slope, mode="clip")
         if not len(self.border_rows):
@@ -104,7 +104,7 @@ class UnitsResponse:
         def predict(rates: Rates, accuracy: float = ACCURACY) -> Prediction:
             sums = solution(check_rates(rates), accuracy)
             tau = sums["tau"]
-            slopes = np.column_stack([sums.get(name, 0 * tau) for name in Rates._fields])
+            slopes = np.column_stack([sums.get(name, 0 * tau) for name in RATES])
             at_border = float(tau[-1]) if len(self.border_rows) else np.nan
             return Prediction(tau[:-1], slopes[:-1], at_border, slopes[-1])
 

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from spillover.model.parameters import Array, Rates
 from spillover.numerics import eigh
+from spillover.solvers.schedule import Schedule, Spell
 from spillover.solvers.units.resolvent import SplitOperator, factorise
-from spillover.solvers.units.schedule import Schedule, Spell
 
 # A factorisation costs several solves, so the poles are far apart and each is used often. With
 # these two the modes are as accurate as the Krylov solver, at every range.
