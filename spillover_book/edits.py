@@ -11,7 +11,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from spillover.atomic import write_atomically
-from spillover.replication.fingerprint import Describe, changed_fields, contents, describe
+from spillover.replication.checkpoints import Describe, changed_fields, contents, describe
 from spillover_book import tables
 
 

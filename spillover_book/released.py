@@ -9,8 +9,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 from scipy import sparse
 
-from spillover.estimation.randomisation.assignments import shuffle
-from spillover.estimation.randomisation.scores import smoothers
+from spillover.estimation.randomisation.scores import shuffle, smoothers
 from spillover.model.parameters import Array, Index
 from spillover.solvers.units import Units
 from spillover.solvers.units.resolvent import factorise

@@ -2,7 +2,7 @@
 
 import matplotlib as mpl
 
-from spillover.results.palette import (
+from spillover.results.plots import (
     BLACK,
     BLUE,
     DIVERGING,

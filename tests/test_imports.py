@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "lib" / "spillover"
-LAYERS = ["moved", "atomic", "numerics", "model", "solvers"]
+LAYERS = ["moved", "atomic", "model", "numerics", "solvers"]
 LAYERS += ["estimation", "inputs"]
 LAYERS += ["results", "fitting", "replication", "cli", "__main__"]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

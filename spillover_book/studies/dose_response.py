@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from spillover.model.parameters import Array
-from spillover.replication.conventional.gps import dose_response
+from spillover.replication.conventional.propensity import dose_response
 from spillover_book.studies.nested_models import ols
 
 # Each estimator's slope is taken between these doses, which lie either side of the mean.

@@ -17,7 +17,7 @@ from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import spatial_kernel
 from spillover.estimation.projection import Projection
 from spillover.model.parameters import Array, Parameters
-from spillover.replication.conventional.gps import gps
+from spillover.replication.conventional.propensity import gps
 from spillover.replication.design import BORDER, BOX, CONTROL_NOISE, LARGEST, SLOPE, SMALLEST
 from spillover.replication.monte_carlo import FAILURES
 from spillover.solvers.box import evolve

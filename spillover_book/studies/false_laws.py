@@ -13,7 +13,7 @@ from spillover.estimation.projection import Projection
 from spillover.estimation.regression import regress
 from spillover.fitting.fit import fit
 from spillover.fitting.rings import fit_rings
-from spillover.inputs.places import flatten
+from spillover.inputs.layout import flatten
 from spillover.model.parameters import Array, Rates
 from spillover.replication.runner import run_replications
 from spillover.solvers.units import Units

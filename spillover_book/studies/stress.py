@@ -15,11 +15,11 @@ from spillover.estimation.projection import Projection
 from spillover.model.parameters import Array, Parameters
 from spillover.replication.conventional import Effects
 from spillover.replication.design import BORDER, BOX, FINE_BOX, Sample, Truth, border_mean, policy
-from spillover.solvers.box import dynamics
-from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Grid
 from spillover.solvers.box.operator import BoxOperator
 from spillover.solvers.box.response import gridded_policy
+from spillover.solvers.box.solve import steady
+from spillover.solvers.box.sources import node_averages
 
 
 def band(share: float, width: float = 20.0, multiplier: float = 4.0) -> Truth:
@@ -69,7 +69,7 @@ def nonlinear(theta: Parameters, strength: float) -> Truth:
         across, along = np.gradient(field, *grid.steps[[0, 2]], axis=(0, 2))
         across[[0, -1]] = along[..., [0, -1]] = 0  # No flux crosses a wall.
         previous = field
-        field = dynamics.steady(operator, rates, load + strength * across * along, False)
+        field = steady(operator, rates, load + strength * across * along, False)
         field = field.reshape(grid.shape)
         change = np.abs(field - previous).max()
         if not 1e-9 < change < 1e3:

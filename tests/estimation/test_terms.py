@@ -15,7 +15,7 @@ from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel
 from spillover.estimation.projection import Projection
 from spillover.estimation.search import choose_coordinates
-from spillover.estimation.terms import reported_terms
+from spillover.estimation.status import reported_terms
 from spillover.model.parameters import Rates
 from spillover.results.effects import decompose, mean_effects
 from spillover.solvers.units import Units

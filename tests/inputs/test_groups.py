@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spillover.inputs.groups import read_assignment
+from spillover.inputs.assignments import read_assignment
 from spillover.inputs.sample import Roles, read_sample
 
 ROLES = dict(outcome="y", source="s", unit="id", time="t")

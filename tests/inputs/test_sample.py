@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spillover.inputs.columns import as_table
+from spillover.inputs.layout import flatten
 from spillover.inputs.limits import LIMITS
-from spillover.inputs.places import flatten
 from spillover.inputs.sample import Roles, read_sample
-from spillover.inputs.tables import as_table
 from spillover.solvers.units import Units
 
 ROLES = Roles("y", "s", ["lat", "lon"], True, unit="fips", time="year", controls=["c"])

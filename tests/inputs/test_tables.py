@@ -6,8 +6,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+from spillover.inputs.columns import as_table
 from spillover.inputs.sample import Roles, read_sample
-from spillover.inputs.tables import as_table
 
 ROLES = Roles("y", "s", ["lat", "lon"], True, unit="fips", time="year", controls=["c", "kind"])
 

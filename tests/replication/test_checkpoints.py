@@ -15,7 +15,7 @@ import pytest
 
 from spillover import Parameters
 from spillover.replication import checkpoints, command
-from spillover.replication.fingerprint import fingerprint
+from spillover.replication.checkpoints import fingerprint
 from spillover.replication.runner import run_replications
 
 # Written by the first release. `reproduce` had the options of REPRODUCE, and 2 replications.
@@ -189,7 +189,7 @@ def test_a_fingerprint_sees_what_a_notebook_function_reads_and_nothing_else(one,
 
 def test_a_fingerprint_is_the_same_in_another_process():
     script = (
-        "from spillover.replication.fingerprint import fingerprint\n"
+        "from spillover.replication.checkpoints import fingerprint\n"
         "names = {'a', 'b', 'c', 'd'}\n"
         "print(fingerprint(lambda k: k in names or k in {'e', 'f', 'g'})[0])"
     )

@@ -43,7 +43,8 @@ NUMERIC_COLUMNS = [
     "controls",
 ]
 LABEL_COLUMNS = ["unit", "time", "cluster", "assigned_by", "strata"]
-PATIENCE = 10.0  # seconds between signs of life
+# Seconds between signs of life. After a longer silence, a user may think that the command hangs.
+PATIENCE = 10.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

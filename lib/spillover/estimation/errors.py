@@ -21,7 +21,7 @@ from scipy.spatial import KDTree
 
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import Kernel, typical_spacing
-from spillover.estimation.objective import effect_and_slopes
+from spillover.estimation.moments import effect_and_slopes
 from spillover.estimation.projection import (
     Projection,
     WhitenedProjection,
@@ -61,7 +61,7 @@ def scattered_order(points: Array) -> Index:
 
 
 class SpatialFilter:
-    r"""Vecchia's sparse inverse Cholesky factor, for the correlation ``share * exp(-d / reach)``.
+    r"""Vecchia's (1988) sparse inverse Cholesky factor, for correlation ``share * exp(-d / reach)``.
 
     Row i of the filter subtracts from error i its best prediction from the nearest `NEIGHBOURS`
     among the places before it, and divides by that prediction's standard error. With so few
@@ -181,7 +181,11 @@ class Places:
 def fit_error_model(
     outcome: Array, regressors: Array, projection: Projection, places: Places
 ) -> ErrorModel:
-    """Maximise the likelihood of what ``regressors`` and ``projection`` leave of ``outcome``."""
+    r"""Maximise the likelihood of what ``regressors`` and ``projection`` leave of ``outcome``.
+
+    With :math:`X` all of those and :math:`e` the whitened residuals, this minimises Patterson and
+    Thompson's (1971) :math:`(n - p) \log e'e + \log|\Sigma| + \log|X' \Sigma^{-1} X|`.
+    """
     if not (places.extent or places.serial):
         raise ValueError(
             "fitted errors need a map or a panel: with neither, there is no covariance to fit. "

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from spillover.estimation.estimate import RATIOS, SQUARED_RANGE, TERMS, Estimate
 from spillover.estimation.hac import robust_covariance
-from spillover.estimation.inference import Inference
+from spillover.estimation.intervals import Inference
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.moments import (
     BLOCKS,
+    Evaluation,
+    Objective,
     References,
     RelativeEntropy,
+    effect_and_slopes,
     exposure_bins,
     instrument_basis,
     multiplier_scale,
@@ -23,7 +26,6 @@ from spillover.estimation.moments import (
     relative_entropy,
     solve_references,
 )
-from spillover.estimation.objective import Evaluation, Objective, effect_and_slopes
 from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
 from spillover.estimation.regression import check_level
 from spillover.estimation.search import (
@@ -33,7 +35,7 @@ from spillover.estimation.search import (
     choose_coordinates,
     estimated_rates,
 )
-from spillover.estimation.terms import reported_terms
+from spillover.estimation.status import reported_terms
 from spillover.model.parameters import PARAMETERS, Array, ParameterVector
 from spillover.numerics import eigh, one_blas_thread
 from spillover.solvers.response import ReducedModel, Response
@@ -67,9 +69,10 @@ def gmm(
 ) -> Estimate:
     r"""Fit :math:`y = \beta\tau(\nu_s, \nu_n, \lambda, \kappa) + \text{controls} + \varepsilon`.
 
-    The first step is nonlinear two-stage least squares on the fixed instruments. The second
-    adds the sensitivities and the entropy moments, both formed at the first step's estimate,
-    and weights the :math:`k` linear moments by the inverse of
+    This is the two-step GMM of Hansen (1982), on the moments of the paper's section 3.3. The first
+    step is nonlinear two-stage least squares on the fixed instruments. The second adds the
+    sensitivities and the entropy moments, both formed at the first step's estimate, and weights the
+    :math:`k` linear moments by the inverse of
 
     .. math:: w \hat\Omega + (1 - w) \bar\omega I, \qquad w = d / (d + k^2),
 
@@ -286,8 +289,8 @@ class Problem:
         trust = df / (df + size**2)
         typical = max(np.trace(matrix) / size, 1e-6 * noise**2)
         roots, vectors = eigh(trust * matrix + (1 - trust) * typical * np.eye(size))
-        # Weights estimated from the same residuals flatter the sandwich, as Windmeijer showed;
-        # this is the leading term of his correction when the errors are independent.
+        # Weights estimated from the same residuals flatter the sandwich, as Windmeijer (2005)
+        # showed; this is the leading term of his correction when the errors are independent.
         inflation = 1 + 2 * trust * max(size - self.free, 0) / df
         return self._objective(basis @ (vectors / np.sqrt(roots)), entropy), counts, inflation
 

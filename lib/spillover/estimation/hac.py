@@ -148,8 +148,8 @@ def robust_covariance(
     r"""Estimate the covariance of ``influence.T @ errors``.
 
     Residuals are smaller than errors, and more so when summed over a neighbourhood. In the manner
-    of Bell and McCaffrey, the HAC is rescaled to be unbiased if the errors are independent with
-    equal variance. With the influence whitened to :math:`A'A = I`,
+    of Bell and McCaffrey (2002), the HAC is rescaled to be unbiased if the errors are independent
+    with equal variance. With the influence whitened to :math:`A'A = I`,
 
     .. math::
         \hat V = E^{-1/2} \Big(\sum_{ij} K_{ij} g_i g_j'\Big) E^{-1/2}, \qquad
@@ -235,7 +235,7 @@ def student(df: float, level: float) -> float:
 
 
 def wald_test(values: Array, covariance: Covariance) -> JointTest:
-    r"""Test that ``values`` have mean zero, by Hotelling's law.
+    r"""Test that ``values`` have mean zero, by Hotelling's (1931) law.
 
     .. math:: \frac{d - q + 1}{d\,q}\; v' \hat V^{+} v \sim F(q,\; d - q + 1)
 

@@ -11,16 +11,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index
-from spillover.numerics import eigh
+from spillover.numerics import eigh, product
 from spillover.solvers.units.map import as_network
-from spillover.solvers.units.products import product
 
 # Coefficients of u and u^3 in each radial kernel.
 SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.0)}
 # Links may take a variance down to this share of what it is without them, and no further: their
 # weights need not be positive semi-definite, and could take it below zero.
 LEAST_SHARE = 0.5
-# Eigenvalues of a matrix with unit diagonal count as zero below this.
+# Eigenvalues of a matrix with unit diagonal count as zero below this, where rounding decides them.
 NEGLIGIBLE = 1e-11
 # The default bandwidth takes in no more neighbours, so that work grows only as the map does.
 MAX_NEIGHBOURS = 150
@@ -275,10 +274,11 @@ def spatial_kernel(
         G_{ij} = \left(1 - \tfrac32 u + \tfrac12 u^3\right)_{u \le 1}
         \left(1 - |\alpha_i - \alpha_j| / h_\alpha\right)_+, \qquad u = d_{ij} / h
 
-    :math:`G` is positive semi-definite. :math:`K` need not be, and no kernel that is could count
-    both neighbours and links in full, since it would have to count a neighbour's links too. So
-    `Kernel.meat` keeps the variance of every combination of scores at half or more of what
-    :math:`G` alone gives, which makes the covariance positive semi-definite.
+    This extends Conley's (1999) kernel to links, as the paper's section 3.3 asks. :math:`G` is
+    positive semi-definite. :math:`K` need not be, and no kernel that is could count both neighbours
+    and links in full, since it would have to count a neighbour's links too. So `Kernel.meat` keeps
+    the variance of every combination of scores at half or more of what :math:`G` alone gives, which
+    makes the covariance positive semi-definite.
 
     Parameters
     ----------

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from spillover.model.parameters import Array, Index
 from spillover.numerics import eigh
 
-# A column that keeps less than this share of its length is a combination of the others.
+# A column that keeps less than this share of its length is a combination of the others. Its square
+# is the precision of a float.
 COLLINEAR = 1e-8
 # Up to this many levels beyond the largest factor's, a dense inverse beats iterating.
 DIRECT_LEVELS = 1200
@@ -114,7 +115,8 @@ class Projection:
     r"""Removes an intercept, fixed effects and controls by weighted least squares.
 
     With :math:`Z` all of those, scaled by :math:`\sqrt w`, `residualize` returns
-    :math:`(I - Z Z^+) \sqrt w\, v`.
+    :math:`(I - Z Z^+) \sqrt w\, v`. By the theorem of Frisch, Waugh and Lovell, a regression on
+    such columns gives the slopes of the full one.
 
     Parameters
     ----------

@@ -13,7 +13,8 @@ from spillover.solvers.response import Response
 
 # The gradient of each coordinate in all of them.
 UNIT_VECTORS = dict(zip(PARAMETERS, np.eye(len(PARAMETERS)), strict=True))
-# A limit on the range this many times the response's own ceiling is no limit at all.
+# At the response's own ceiling the effect is nearly flat across the map, so a limit on the range
+# this many times as long is no limit at all.
 NO_LIMIT = 100
 # The multiplier's coordinate ends where the policy's effect would be 60,000 times the outcome.
 LARGEST_MULTIPLIER = 14
@@ -258,7 +259,7 @@ def descend(
     tolerance: float,
     most_steps: int,
 ) -> ParameterVector:
-    r"""Minimise a sum of squares in a rectangle, by Levenberg and Marquardt's method.
+    r"""Minimise a sum of squares in a rectangle, by the method of Levenberg and Marquardt (1963).
 
     With residuals :math:`g`, slopes :math:`J` and damping :math:`\mu`, a step :math:`d` solves
     :math:`(J'J + \mu I) d = -J'g`, as far as the bounds allow.

@@ -1,22 +1,33 @@
 """Where a term's status is decided, for every estimator.
 
-A term is ``ok`` unless something casts doubt on it. Each function here that returns doubts is one
-kind of reason, and `assign_status` alone applies them.
+A term is ``ok`` unless something casts doubt on it. Each function whose name ends in ``_doubts``
+is one kind of reason, and `assign_status` alone applies them. `reported_terms` does so for a fit
+of the model.
 """
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from spillover.estimation.estimate import MEAN_EFFECTS, SQUARED_RANGE, UNIFORM, Status, Term
-from spillover.model.parameters import CHANNELS, RATES, Rates
+from spillover.estimation.estimate import (
+    MEAN_EFFECTS,
+    RATIOS,
+    SQUARED_RANGE,
+    TERMS,
+    UNIFORM,
+    Status,
+    Term,
+)
+from spillover.estimation.search import Coordinates
+from spillover.model.parameters import CHANNELS, RATES, Array, Rates
 
 _LABELS = {SQUARED_RANGE: "the range", UNIFORM: "direct", "multiplier": "the multiplier"}
 # A range is comparable to the map if it exceeds this share of the diagonal, or if its interval
-# exceeds twice the share.
+# exceeds twice the share. The map then shows too little of the fall to tell it from a trend.
 COMPARABLE = 0.25
-# A range whose interval spans less than this factor is identified, however long it is.
+# A range whose interval spans less than this factor is identified, however long it is: on a ridge,
+# the interval would run on.
 TIGHT = 1.5
 # A rate whose interval spans more than this factor is known only by its order of magnitude.
 VAGUE = 10
@@ -228,7 +239,7 @@ def checks_among(p_values: Mapping[str, float], terms: Collection[str]) -> list[
 
 
 def failed_checks(p_values: Mapping[str, float], terms: Collection[str]) -> list[str]:
-    """Return the checks that reject when taken together, by Benjamini and Hochberg's rule."""
+    """Return the checks that reject when taken together, by Benjamini and Hochberg (1995)."""
     rest = {n: p_values[n] for n in checks_among(p_values, terms) if not math.isnan(p_values[n])}
     if rest.pop("design", 1) <= DESIGN_SIZE:
         return ["design"]  # The other tests rest on the design.
@@ -259,3 +270,97 @@ def check_doubts(
 
 def _figure(distance: float) -> str:
     return f"{distance:,.0f}" if distance >= 100 else f"{distance:.3g}"
+
+
+def quantities(coordinates: Coordinates) -> list[str]:
+    """Name what needs an interval, apart from the `EFFECTS`."""
+    rates = coordinates.rates
+    names = [SQUARED_RANGE, "multiplier"] if "nu_s" in rates else ["multiplier"]
+    names += ["kappa", *rates] if coordinates.timed else [f"{rate}/kappa" for rate in rates]
+    if coordinates.timed and coordinates.beta is None:
+        names.append("beta")
+    if coordinates.local:
+        names += ["local", UNIFORM]
+    return list(dict.fromkeys(names))
+
+
+def reported_terms(
+    found: Mapping[str, Term], coordinates: Coordinates, rates: Rates, extent: float, source: Array
+) -> dict[str, Any]:
+    """Return the fields of `Estimate` that follow from the intervals, however they were found.
+
+    Parameters
+    ----------
+    found : dict of Term
+        One for each of `quantities`, and for the mean effects that the sample has.
+    rates : Rates
+        Their estimate.
+    extent : float
+        The map's diagonal.
+    source : array of shape (rows,)
+    """
+    found, limit = _as_searched(found, coordinates, rates), coordinates.max_range
+    if (beta := coordinates.beta) is not None:
+        found["beta"] = Term(beta, 0.0, beta, beta, "fixed")
+    on_range, ridge = list[Doubt](), False
+    if SQUARED_RANGE in found:
+        reach, scale = _root(found[SQUARED_RANGE]), "beta" if beta is None else "kappa"
+        on_range, ridge = range_doubts(reach, extent, limit, scale)
+        if "border" in found and reach.estimate < 2 * coordinates.resolution:
+            reason = (
+                f"A range below {coordinates.resolution:.3g} cannot be told from zero here, and "
+                "the estimate is near that. So the range and `border` may be off by more than "
+                "their intervals say. On a box, a finer shape can help."
+            )
+            on_range.append(Doubt((), reason))
+    warnings = []
+    for doubts in (
+        boundary_doubts(found, rates, coordinates.mixed),
+        on_range,
+        precision_doubts(found),
+    ):
+        found, reasons = assign_status(found, doubts)
+        warnings.append(" ".join(reasons))
+
+    if source.any():
+        uniform = found.get(UNIFORM, found["multiplier"])
+        found["direct"] = uniform.scaled(float(source[source != 0].mean()))
+    if SQUARED_RANGE in found:
+        found["range"] = _root(found[SQUARED_RANGE])
+    return {
+        "terms": {name: found[name] for name in TERMS if name in found},
+        "ratios": {n: found[n] for n in RATIOS if n in found and not coordinates.timed},
+        "warnings": tuple(filter(None, warnings)),
+        "ridge": ridge,
+        "max_range": limit,
+        "max_range_binds": limit is not None and found["range"].ci_high > 0.999 * limit,
+    }
+
+
+def _as_searched(
+    found: Mapping[str, Term], coordinates: Coordinates, rates: Rates
+) -> dict[str, Term]:
+    """Ranges below the resolution are not ruled out by the data; those past the limit are."""
+    found, limit = dict(found), coordinates.max_range
+    if SQUARED_RANGE not in found:
+        return found
+    for name, kappa in {"nu_s": rates.kappa, SQUARED_RANGE: 1.0}.items():
+        if (term := found.get(name)) is not None:
+            unseen = float(kappa * coordinates.resolution**2)
+            low = 0.0 if term.ci_low < 1.01 * unseen else term.ci_low
+            found[name] = replace(term, ci_low=low, ci_high=max(term.ci_high, unseen))
+    if limit is not None and (squared := found[SQUARED_RANGE]).ci_high > 0.999 * limit**2:
+        found[SQUARED_RANGE] = replace(
+            squared, estimate=min(squared.estimate, limit**2), ci_high=limit**2
+        )
+    if coordinates.mixed and not rates.nu_s:  # Only its bound then limits lam.
+        nu_s, nu_n, lam = CHANNELS if coordinates.timed else RATIOS
+        widest = 2 * math.sqrt(found[nu_s].ci_high * found[nu_n].ci_high)
+        found[lam] = replace(found[lam], ci_low=-widest, ci_high=widest)
+    return found
+
+
+def _root(term: Term) -> Term:
+    estimate, low, high = map(math.sqrt, (term.estimate, term.ci_low, term.ci_high))
+    error = term.std_error / (2 * estimate) if estimate else math.nan
+    return Term(estimate, error, low, high, term.status)

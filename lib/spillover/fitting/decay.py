@@ -17,12 +17,10 @@ from spillover.estimation.rings import edges_round_source
 from spillover.estimation.status import assign_status, decay_doubts
 from spillover.fitting import steps as shared
 from spillover.fitting.rings import beside_model
-from spillover.inputs.columns import locate
+from spillover.inputs.columns import as_table, locate
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import Curve
-from spillover.inputs.roles import name_columns
-from spillover.inputs.sample import Observations
-from spillover.inputs.tables import as_table
+from spillover.inputs.sample import Observations, name_columns
 from spillover.model.closed_forms import GEOMETRIES, decay_profile
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
@@ -32,7 +30,8 @@ from spillover.results.record import Record
 from spillover.results.result import Fit
 from spillover.solvers.decay import furthest
 
-# The rings of equal size in the plot, and in the test of the curve's shape.
+# Rings of equal size: enough to show a curve in the plot, and fewer in the test of its shape, where
+# each costs a degree of freedom.
 RINGS, TESTED_RINGS = 10, 4
 # With fewer spare rows, a robust covariance has only about two degrees of freedom.
 FEWEST_FOR_ROBUST = 30

@@ -13,35 +13,36 @@ from spillover.estimation import rings as exposure_maps
 from spillover.estimation.errors import fit_error_model
 from spillover.estimation.estimate import Estimate, Outcome, Term
 from spillover.estimation.moments import NoVariation
-from spillover.estimation.randomisation import tests as by_rank
-from spillover.estimation.randomisation.ranks import noise_alerts
-from spillover.estimation.randomisation.rings import (
+from spillover.estimation.randomisation.ranks import noise_alerts, pre_trend_test
+from spillover.estimation.randomisation.scores import Instruments, by_matrix, delays
+from spillover.estimation.regression import check_level
+from spillover.estimation.rings import (
+    EXPOSURES,
+    Exposures,
     expected_exposure,
     ring_scores,
     ring_terms,
     ring_tests,
 )
-from spillover.estimation.randomisation.scores import Instruments, by_matrix, delays
-from spillover.estimation.regression import check_level
-from spillover.estimation.rings import EXPOSURES, Exposures
 from spillover.estimation.status import assign_status, precision_doubts
 from spillover.fitting import steps as shared
-from spillover.fitting.cautions import shared_histories
 from spillover.inputs.assignments import read_design
+from spillover.inputs.columns import as_table
 from spillover.inputs.fit_inputs import FitInputs
+from spillover.inputs.geometry import shared_histories
 from spillover.inputs.limits import LIMITS, check_size, is_count
-from spillover.inputs.roles import name_columns
-from spillover.inputs.tables import as_table
+from spillover.inputs.sample import name_columns
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
 from spillover.results import checks
-from spillover.results.correlation import correlation_test
+from spillover.results.checks import correlation_test
 from spillover.results.record import COLUMNS, Record, tabulate_terms
 from spillover.results.result import Fit
 
-# Beyond this many links a unit, the picture of a model shows one step and not two.
+# Beyond this many links a unit, the picture of a model shows one step and not two, because the
+# pairs that are two steps apart grow with the square.
 DENSE = 20
-# The most rings, and the most steps.
+# The most rings, and the most steps. Each is a matrix, so a mistyped number would fill the memory.
 MOST = 50
 
 
@@ -291,7 +292,7 @@ def regress_on_rings(
     tests = ring_tests(scores[0], scores[2:], names)
     itself = [by_matrix(sparse.eye_array(policy.shape[1]))]
     instruments = Instruments(design, itself, delays(inputs.geometry.layout.times), inputs.rows)
-    tests["pre_trend"] = by_rank.pre_trend(instruments, weights, residuals)
+    tests["pre_trend"] = pre_trend_test(instruments, weights, residuals)
     alerts = noise_alerts([names[at] for at in unsure], len(design.given))
     if reason := design.too_few(level):
         alerts = [reason]

@@ -14,8 +14,8 @@ from spillover.estimation.exposure import link_shares
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
 from spillover.estimation.moments import NoVariation
 from spillover.estimation.projection import Projection
-from spillover.estimation.randomisation import tests
-from spillover.estimation.randomisation.assignments import Assignments
+from spillover.estimation.randomisation.ranks import balance_test
+from spillover.estimation.randomisation.scores import Assignments
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import Geometry, Policy
 from spillover.inputs.networks import read_links
@@ -111,7 +111,7 @@ def design_test(inputs: FitInputs) -> Outcome:
         table[..., at] = trait[:, None] - trait.mean()
     controls = inputs.sample.controls
     table[(*inputs.rows, np.s_[len(traits) :])] = controls - controls.mean(axis=0)
-    return tests.design(inputs.assignments, table, neighbours)
+    return balance_test(inputs.assignments, table, neighbours)
 
 
 def make_record(

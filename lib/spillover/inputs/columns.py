@@ -1,4 +1,4 @@
-"""Finding a table's columns, and reading numbers and labels however they are spelt."""
+"""Finding the columns of any data frame, and reading numbers and labels however they are spelt."""
 
 import re
 import unicodedata
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spillover.inputs.limits import check_size
 from spillover.model.parameters import Array, Index
 
 MISSING = frozenset({"", ".", "..", "-", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"})
@@ -24,6 +25,44 @@ _NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[-)]?|true|false", re.I
 # Accents, invisible characters, and punctuation that is no part of a number or a grade (A-).
 _SLIPS = re.compile(r"[\u0300-\u036f\u200b-\u200d\ufeff]|[\s.,;:'\u2019\"*_/]+(?!\d)|-(?=\D)")
 _WHOLE = re.compile(r"-?\d+([.,]0{1,2})?|-?\d+\.0+|\d\.\d+[eE]\+?\d{1,2}")
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """Return a copy of ``data``, in which the named levels of the index are columns too."""
+    table = as_pandas(data, "rows")
+    if table is None:
+        raise TypeError(
+            "data must be a DataFrame of pandas or polars, or an Arrow table, not a "
+            f"{type(data).__name__}"
+        )
+    levels = [name for name in table.index.names if name not in (None, "line", *table.columns)]
+    return table.assign(**{str(name): table.index.get_level_values(name) for name in levels})
+
+
+def as_pandas(data: Any, what: str) -> pd.DataFrame | None:
+    """Return ``data`` in pandas, or None if it is no frame. ``what`` names its rows' limit."""
+    if isinstance(data, pd.DataFrame):
+        check_size(what, len(data))
+        return data
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    check_size(what, len(frame))
+    # Column by column, since a polars frame's own conversion needs pyarrow.
+    columns: dict[str, Any] = {}
+    for name, kind in frame.schema.items():
+        if kind.is_integer() or kind.is_float():
+            columns[name] = frame[name].to_numpy()
+        else:
+            categorical = kind in (nw.Categorical, nw.Enum)
+            columns[name] = pd.Series(
+                frame[name].to_list(), dtype="category" if categorical else object
+            )
+    return pd.DataFrame(columns)
 
 
 def clean(text: str) -> str:

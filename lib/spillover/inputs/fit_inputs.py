@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from spillover.estimation.errors import Places, with_fitted_errors
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.projection import Projection, WhitenedProjection, independent_columns
-from spillover.estimation.randomisation.assignments import Assignments
+from spillover.estimation.randomisation.scores import Assignments
 from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.regression import Regression, regress
 from spillover.inputs.geometry import Geometry, Policy

@@ -8,12 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.inputs import edges
-from spillover.inputs.columns import counted, label, read_groups, some
+from spillover.inputs.columns import as_pandas, counted, label, read_groups, some
 from spillover.inputs.layout import Layout
 from spillover.inputs.limits import LIMITS, check_size
-from spillover.inputs.roles import Roles
-from spillover.inputs.sample import Observations
-from spillover.inputs.tables import as_pandas
+from spillover.inputs.sample import Observations, Roles
 from spillover.model.parameters import Index
 
 

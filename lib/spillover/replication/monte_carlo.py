@@ -16,11 +16,8 @@ from spillover.estimation.kernels import Kernel, spatial_kernel
 from spillover.estimation.projection import Projection
 from spillover.model.parameters import Parameters
 from spillover.replication.conventional import Effects
-from spillover.replication.conventional.did import ipw_did
-from spillover.replication.conventional.gps import gps
-from spillover.replication.conventional.network_iv import network_iv
-from spillover.replication.conventional.spatial_rd import spatial_rd
-from spillover.replication.conventional.twfe import pseudo_panel_twfe
+from spillover.replication.conventional.propensity import gps, ipw_did
+from spillover.replication.conventional.regressions import network_iv, pseudo_panel_twfe, spatial_rd
 from spillover.replication.design import (
     BORDER,
     BOX,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from spillover.estimation.estimate import Estimate, Term
 from spillover.estimation.exposure import exposure_terms, exposures
 from spillover.estimation.hac import robust_covariance
-from spillover.estimation.objective import group_means
+from spillover.estimation.moments import group_means
 from spillover.estimation.randomisation.scores import LEADS
 from spillover.estimation.regression import t_interval
 from spillover.estimation.status import assign_status, check_doubts, width_doubts
@@ -24,9 +24,12 @@ from spillover.results.effects import decompose
 from spillover.results.record import COLUMNS, Record, tabulate_terms
 from spillover.solvers.response import without_rounding
 
-LAGS = 6  # Later periods are pooled in the event study.
-BINS = 7  # on each side of the border
-FURTHEST_ROWS = 20  # The last step of a network pools at least this many rows.
+# Later periods are pooled in the event study, because few cohorts reach them.
+LAGS = 6
+# On each side of the border: enough to show a bend, and few enough for each to have a mean.
+BINS = 7
+# The last step of a network pools at least this many rows, or its mean would be noise.
+FURTHEST_ROWS = 20
 UNKNOWN = Term(np.nan, np.nan, np.nan, np.nan)
 
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from spillover.estimation.estimate import Estimate
 from spillover.estimation.hac import student
-from spillover.estimation.objective import group_means
-from spillover.estimation.randomisation.grid import responses_at
+from spillover.estimation.moments import group_means
+from spillover.estimation.randomisation.accepted import responses_at
 from spillover.model.parameters import Array, Index, ParameterVector, Rates
 from spillover.results.record import COLUMNS
 from spillover.solvers.response import Response, without_rounding

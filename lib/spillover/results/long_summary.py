@@ -10,8 +10,7 @@ from spillover.estimation.status import CHECKS, TEST_NAMES, checks_among, listin
 from spillover.inputs.columns import counted
 from spillover.results.effects import is_irregular
 from spillover.results.record import Record
-from spillover.results.summary import result
-from spillover.results.text import Block, Sections, interval, number, p_value, rounded
+from spillover.results.summary import Block, Sections, interval, number, p_value, result, rounded
 
 AGREEMENT = 0.10  # The paper's rule of thumb for two estimates that agree.
 LOOSE = 5  # An interval whose ends differ by more than this factor pins nothing down.

@@ -8,14 +8,35 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from spillover.inputs.geometry import Curve
 from spillover.model.closed_forms import decay_profile
-from spillover.results.palette import BLUE, DIVERGING, GREY, ORANGE, STYLE
 from spillover.results.record import Record
-from spillover.results.summary import ring_label
-from spillover.results.text import short
+from spillover.results.summary import ring_label, short
 
+# Okabe and Ito's palette.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#777777", "#000000"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "figure.dpi": 130,
+    "figure.facecolor": "white",
+    "figure.figsize": (7, 3.6),
+    "font.size": 10,
+    "image.cmap": SEQUENTIAL,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+}
+
+LEGEND: dict[str, Any] = dict(fontsize=8, ncols=2, frameon=True, edgecolor="none", framealpha=1)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -70,7 +91,7 @@ def _data_and_model(
     ax.errorbar(table.index, table["estimate"], errors, fmt="o", ms=4, lw=1, c=BLUE, label=name)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.15 * (high - low))
-    ax.legend(fontsize=8, loc="upper left", ncols=2, frameon=True, edgecolor="none", framealpha=1)
+    ax.legend(loc="upper left", **LEGEND)
 
 
 def _decay(fit: Record, curve: Curve, ax: Axes) -> None:
@@ -119,7 +140,7 @@ def _rings(fit: Record, ax: Axes) -> None:
     ax.set(xlim=(-0.5, len(table) - 0.5), ylim=(low, high))
     labels = ["\n".join(ring_label(fit, name).rsplit(" ", 1)) for name in table.index]
     ax.set_xticks(at, labels, fontsize=9)
-    ax.legend(fontsize=8, loc="upper right", ncols=2, frameon=True, edgecolor="none", framealpha=1)
+    ax.legend(loc="upper right", **LEGEND)
     across = f"Rings ({short(fit.distance_unit)})" if table["outer"].notna().any() else ""
     title = f"Effect by {'ring' if across else 'step'}, per unit of exposure"
     _label(ax, title, across, _effect_label(fit))
@@ -153,7 +174,7 @@ def _profile(fit: Record, ax: Axes) -> None:
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:,g}")
     ax.tick_params(which="minor", labelbottom=False)
-    ax.legend(fontsize=8, loc="upper left", ncols=2, frameon=True, edgecolor="none", framealpha=1)
+    ax.legend(loc="upper left", **LEGEND)
     _label(ax, "Profile of the objective", f"Range ({_distance_unit(fit)})", "Rise (chi-squared)")
 
 

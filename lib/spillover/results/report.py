@@ -12,7 +12,7 @@ import pandas as pd
 from spillover import __version__
 from spillover.results.long_summary import decomposition_section, sections
 from spillover.results.record import Record
-from spillover.results.text import Block
+from spillover.results.summary import Block
 
 JSON_VERSION = 3
 CAPTIONS = {

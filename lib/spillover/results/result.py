@@ -14,8 +14,7 @@ from spillover.results import storage
 from spillover.results.effects import averager, mean_effects
 from spillover.results.long_summary import sections
 from spillover.results.record import Record
-from spillover.results.summary import short_summary
-from spillover.results.text import as_text
+from spillover.results.summary import as_text, short_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

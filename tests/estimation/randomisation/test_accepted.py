@@ -6,9 +6,9 @@ import pytest
 from scipy import sparse
 
 import spillover as sp
-from spillover.estimation.randomisation.grid import first_grids
+from spillover.estimation.randomisation.accepted import first_grids
 from spillover.estimation.randomisation.ranks import whitener
-from spillover.fitting import estimators
+from spillover.fitting import fit as estimators
 from spillover.model.parameters import Rates
 from spillover.solvers.units import Units
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from spillover.estimation.randomisation.assignments import shuffle, shuffle_in_two_stages
 from spillover.estimation.randomisation.ranks import fewest_to_accept, invert_test
+from spillover.estimation.randomisation.scores import shuffle, shuffle_in_two_stages
 
 
 @pytest.mark.parametrize("seed", range(5))

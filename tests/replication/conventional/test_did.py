@@ -2,7 +2,7 @@ import moderndid
 import numpy as np
 import pytest
 
-from spillover.replication.conventional.did import ipw_did
+from spillover.replication.conventional.propensity import ipw_did
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import special, stats
 
-from spillover.replication.conventional.gps import dose_response, gps
+from spillover.replication.conventional.propensity import dose_response, gps
 
 
 def confounded(rng, size):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
 
-from spillover.replication.conventional.network_iv import network_iv
+from spillover.replication.conventional.regressions import network_iv
 
 
 def test_matches_linearmodels_when_links_respond_to_the_shock():

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from rdhonest.datasets import load_lee08
 
-from spillover.replication.conventional.spatial_rd import spatial_rd
+from spillover.replication.conventional.regressions import spatial_rd
 
 
 def test_published_bandwidth_and_estimate_on_lees_elections():

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from spillover.estimation.kernels import cluster_kernel
 from spillover.estimation.projection import Projection
 from spillover.estimation.regression import regress
-from spillover.replication.conventional.twfe import pseudo_panel_twfe, twfe
+from spillover.replication.conventional.regressions import pseudo_panel_twfe, twfe
 
 
 def test_published_minimum_wage_estimate():

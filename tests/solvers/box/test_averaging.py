@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import spillover as sp
-from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Grid
-from spillover.solvers.box.sources import Source
+from spillover.solvers.box.sources import Source, node_averages
 
 
 @pytest.mark.parametrize("shape", [(9, 1, 1), (9, 4, 3)])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from spillover.solvers.units.products import padded, product, substitution
+from spillover.numerics import padded, product, substitution
 
 
 def uneven(rng, count=40):

@@ -9,12 +9,10 @@ from itertools import islice, repeat
 import numpy as np
 from scipy import special
 
-from spillover.estimation.estimate import MEAN_EFFECTS, UNIFORM, Estimate, Outcome, Term
-from spillover.estimation.moments import NoVariation
-from spillover.estimation.objective import add_ratios, effect_and_slopes
-from spillover.estimation.randomisation import tests
-from spillover.estimation.randomisation.accepted import AcceptedSet
-from spillover.estimation.randomisation.grid import (
+from spillover.estimation.estimate import MEAN_EFFECTS, UNIFORM, Estimate, JointTest, Outcome, Term
+from spillover.estimation.moments import NoVariation, add_ratios, effect_and_slopes
+from spillover.estimation.randomisation.accepted import (
+    AcceptedSet,
     ParameterGrid,
     first_grids,
     responses_at,
@@ -29,20 +27,24 @@ from spillover.estimation.randomisation.inversion import (
 from spillover.estimation.randomisation.ranks import (
     fewest_to_accept,
     noise_alerts,
+    pre_trend_test,
     rank_largest,
     rank_unexplained,
+    ranked,
+    unexplained,
     whitener,
 )
 from spillover.estimation.randomisation.scores import Instruments
 from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.search import UNIT_VECTORS, Coordinates
-from spillover.estimation.terms import quantities, reported_terms
+from spillover.estimation.status import quantities, reported_terms
 from spillover.model.parameters import CHANNELS, PARAMETERS, RATES, Array, ParameterVector
 from spillover.solvers.response import Response, without_rounding
 
-# The most values of the response that are weighted at once.
+# The most values of the response that are weighted at once, which bounds the memory.
 BATCH = 300_000
-# An effect this many times the outcome's whole range counts as infinite.
+# The search for an end must stop somewhere. An effect this many times the outcome's whole range
+# says no more than an infinite one, and counts as that.
 HUGE = 1000
 REJECTED = (
     "Every value of the parameters is rejected, so the model does not describe this effect and no "
@@ -182,10 +184,10 @@ def fit_by_randomisation(
     refits.pop("local", None)
     outcomes = {
         "any_effect": any_effect,
-        "spillover": tests.spillover(tested),
+        "spillover": _spillover_test(tested),
         "j": j_test,
-        "jump": tests.jump(tested, data[1], scores, np.column_stack([*refits.values()])),
-        "pre_trend": tests.pre_trend(instruments, weights, tested_outcome - fitted),
+        "jump": _jump_test(tested, data[1], scores, np.column_stack([*refits.values()])),
+        "pre_trend": pre_trend_test(instruments, weights, tested_outcome - fitted),
     }
     by_max_range = {}
     if limit < math.inf and not accepted.empty:
@@ -288,3 +290,33 @@ def _profile(tested: list[Tested], df: int) -> Array:
         rows.append(np.column_stack([ranges, special.chdtri(df, p_values), scan.sizes[points, 0]]))
     table = np.unique(np.vstack(rows), axis=0)
     return table[np.unique(table[:, 0], return_index=True)[1]]
+
+
+def _spillover_test(tested: list[Tested]) -> Outcome:
+    """Return the greatest p-value among the points at which nothing spreads."""
+    found, spreads = list[tuple[float, float]](), False
+    for scan, points, _, p_values in tested:
+        still = ~np.any([scan.shapes[name][points] for name in CHANNELS], axis=0)
+        found += zip(p_values[still], scan.misfit[points[still]], strict=True)
+        spreads |= not still.all()
+    if not spreads:
+        return "the model has no channel"
+    p_value, misfit = max(found)
+    return JointTest(float(misfit), len(scan.outcome), math.inf, float(p_value))
+
+
+def _jump_test(tested: list[Tested], source: Array, scores: Array, slopes: Array) -> Outcome:
+    """Rank what a local part gains against all that chance could let it gain."""
+    spare = unexplained(scores, slopes)
+    if not len(spare) or isinstance(_spillover_test(tested), str):
+        return "a local part cannot be told from the rest of the effect"
+    without, with_local = (
+        min(scan.best_sizes(own)[1][points].min() for scan, points, *_ in tested)
+        for own in (None, source)
+    )
+    statistics = np.sum(spare**2, axis=0)
+    # Without a local part in the fit, the gain cannot exceed what the fit leaves.
+    statistics[0] = min(
+        without - with_local, math.inf if tested[0].scan.source is not None else statistics[0]
+    )
+    return ranked(statistics, len(spare))

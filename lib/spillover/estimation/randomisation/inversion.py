@@ -10,22 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, ndimage, special
 
-from spillover.estimation.randomisation.accepted import AcceptedSet
-from spillover.estimation.randomisation.grid import ParameterGrid
+from spillover.estimation.randomisation.accepted import AcceptedSet, ParameterGrid
 from spillover.estimation.randomisation.ranks import TIE, invert_test
 from spillover.model.parameters import Array, Index, by_rate
 
 # With a local part, this many lines cross each region, and its width is found to within 2%.
 LINES = 8
-# A finer grid is laid if the shapes that fit take up less than this share of the present one.
+# A finer grid costs new solves, so it is laid only if the shapes that fit take up less than this
+# share of the present one. The last grid then spans a few ten-thousandths of the first at most.
 ZOOM_SHARE, MOST_GRIDS = 0.2, 6
-# A step between points is too long if it moves the best fit by this many standard deviations.
+# A step between points that moves the best fit by more standard deviations could pass over values
+# that would be accepted.
 LONGEST_STEP = 1.0
 # A point stands for the shapes this far towards its neighbours, which were tested themselves.
 REACH = 0.95
-# An effect that grows faster than this power of a rate, at the grid's edge, has no bound.
+# An effect that grows faster than this power of a rate, at the grid's edge, has no bound. It lies
+# between the zero of an effect that has settled and the one half of one that grows with the range.
 GROWTH = 0.25
-# The most scores that are held at once while testing.
+# The most scores that are held at once while testing, which bounds the memory.
 BATCH = 400_000
 
 

@@ -1,21 +1,27 @@
-"""Where the real assignment ranks among the draws, and the values that this rank accepts.
+"""Tests by where the real assignment ranks among the draws, and the values that they accept.
 
 The last axis of every array runs over the assignments, and the real one comes first.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from spillover.estimation.estimate import JointTest, Outcome
 from spillover.estimation.kernels import whitening
+from spillover.estimation.randomisation.scores import Assignments, Instruments, leads
+from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.status import listing
 from spillover.model.parameters import Array
 
 # Scores are summed in single precision, so statistics this close are one and the same.
 TIE = 1e-4
+
+# Assignments that are spread over the links at a time, which bounds the memory.
+BATCH = 100
 
 
 def ranked(statistics: Array, df: int) -> JointTest:
@@ -104,7 +110,7 @@ def invert_test(
     edges = np.hstack([low, roots.take(order).clip(low, high), high])
     steps = np.hstack([-crosses, crosses]).take(order)
     as_large = np.hstack([np.sum(a > 0, axis=1, keepdims=True), steps]).cumsum(axis=1)
-    as_large *= edges[:, 1:] > edges[:, :-1]
+    as_large[edges[:, 1:] <= edges[:, :-1]] = 0
 
     ends, lines = [], np.arange(len(edges))
     for count in counts:
@@ -123,3 +129,42 @@ def noise_alerts(unsure: Sequence[str], assignments: int) -> list[str]:
         f"Other draws could decide whether zero is inside the interval for {listing(unsure)}. "
         f"Before you rest on that, pass draws={10 * assignments - 1}."
     ]
+
+
+def pre_trend_test(instruments: Instruments, weights: Weights, residuals: Array) -> Outcome:
+    """Regress the residuals on the instruments, and rank what a unit's own later policy adds."""
+    if (periods := len(instruments.delays[0])) == 1:
+        return "it needs a panel"
+    later = replace(instruments, smoothers=instruments.smoothers[:1], delays=leads(periods))
+    weighted = weights(np.column_stack([residuals, instruments.real()]))
+    scores = np.hstack([each.scores(weighted) for each in (instruments, later)])
+    otherwise = "it needs two periods before a change of policy"
+    return rank_unexplained(scores[0], scores[1:, :, 0].T, otherwise)
+
+
+def balance_test(
+    assignments: Assignments, traits: Array, neighbours: Sequence[sparse.sparray]
+) -> Outcome:
+    """Rank the real assignment's largest imbalance among the draws' own.
+
+    The imbalances are the policy's covariance with each of the units' ``traits``, an array of
+    shape (units, periods, k), and with the policy of their ``neighbours``, in each such matrix.
+    None of them looks at the outcome.
+    """
+    members, surprises = assignments.members, assignments.surprises
+    gains = (members @ traits.reshape(len(traits), -1)).reshape(members.shape[0], *traits.shape[1:])
+    statistics, dose = list(assignments.scores(gains)), np.abs(surprises).max()
+    # About how much each would vary if the design balanced nothing.
+    scales = list(dose * np.linalg.norm(traits, axis=(0, 1)))
+    for links in neighbours:
+        between = sparse.csr_array(members @ links @ members.T, dtype=np.float32)
+        sums = []
+        for batch in np.array_split(surprises, 1 + len(surprises) // BATCH):
+            columns = batch.swapaxes(0, 1).reshape(len(gains), -1)
+            products = (between @ columns * columns).reshape(len(gains), len(batch), -1)
+            sums.append(products.sum(axis=(0, 2), dtype=float))
+        statistics.append(np.concatenate(sums))
+        scales.append(dose**2 * np.linalg.norm(between.data))
+    # What the design balances exactly differs between draws by rounding alone.
+    varying = [s - s.mean() for s, n in zip(statistics, scales, strict=True) if s.std() > 1e-4 * n]
+    return rank_largest(np.array(varying)) if varying else "no trait of the units varies by draw"

@@ -10,9 +10,11 @@ from spillover.numerics import eigh
 
 # Enough for regional shocks on a national map; the cost grows with their number.
 KNOTS = 150
-# The variances tried for the shared parts, as multiples of a unit's own.
+# The variances tried for the shared parts, as multiples of a unit's own. Weights only buy power, so
+# steps of a factor of three will do.
 SHARES = np.append(0, np.geomspace(0.01, 100, 9))
-# A unit's noise is judged from its own periods and from this many of the typical unit's.
+# A unit's noise is judged from its own periods and from this many of the typical unit's, so that a
+# few quiet periods cannot give it a huge weight.
 PRIOR_PERIODS = 4
 
 

@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from spillover.model.parameters import RATES, Array, Parameters
 from spillover.numerics import one_blas_thread
-from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Box, Grid
 from spillover.solvers.box.operator import DENSE_LIMIT, EXTREME_INTERACTION, BoxOperator
-from spillover.solvers.box.sources import Patterns, probes, skeleton, varying_axes
+from spillover.solvers.box.sources import Patterns, node_averages, probes, skeleton, varying_axes
 
-# The share of the field's maximum that interpolation along one axis may get wrong.
+# The share of the field's maximum that interpolation along one axis may get wrong. Two axes and the
+# solver's own error then stay within the 0.1% that `Box` promises.
 AXIS_TOLERANCE = 2e-4
 # On three axes nodes are dear, so the axes share one allowance, a little under the 0.1% promised,
 # and iterations stop once they change nothing that so coarse a grid can show.
 SOLID_TOLERANCE, SOLID_RESIDUAL = 7.5e-4, 1e-5
 # A strong mixed term has errors of its own, so the solution on half the nodes is compared too.
 STRONG_INTERACTION = 0.3
+# The two may differ by what `Box` promises.
 HALVING_TOLERANCE = 1e-3
 # The first grid's nodes on each axis, by the number of axes: few enough to cost almost nothing.
 FIRST_NODES = (1, 65, 65, 33)

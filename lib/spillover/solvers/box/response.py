@@ -12,11 +12,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index, Rates
-from spillover.solvers.box import dynamics
-from spillover.solvers.box.averaging import node_averages
 from spillover.solvers.box.grid import Box, Grid
 from spillover.solvers.box.operator import BoxOperator
-from spillover.solvers.box.sources import Source, probes, snapshots, varying_axes
+from spillover.solvers.box.solve import history, slope_of, steady, transient
+from spillover.solvers.box.sources import Source, node_averages, probes, snapshots, varying_axes
 from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
 from spillover.solvers.schedule import find_spells
 
@@ -231,7 +230,7 @@ class BoxResponse:
         assert self.periods is not None
         durations, acting, observed = map(np.array, zip(*find_spells(self.periods), strict=True))
         changes = self.policy.amplitudes[acting] - self.policy.amplitudes[0]
-        return dynamics.history(durations, changes, changes, decay)[:, np.append(True, observed)]
+        return history(durations, changes, changes, decay)[:, np.append(True, observed)]
 
     def _solve(self, rates: Rates, sensitivities: bool) -> Array:
         """Tau, and its derivatives if asked, in every period at every site and border point."""
@@ -242,10 +241,10 @@ class BoxResponse:
         total = np.zeros((5 if sensitivities else 1, 1, self._interpolator.shape[0]))
         if resting.any():
             first = np.tensordot(resting, policy.loads, 1)[None]
-            total = self._observe(dynamics.steady(policy.operator, rates, first, sensitivities))
+            total = self._observe(steady(policy.operator, rates, first, sensitivities))
         if self.periods is not None:
             span, step = np.ptp(self.periods), np.diff(self.periods).min()
-            total = total + dynamics.transient(
+            total = total + transient(
                 policy.operator,
                 rates,
                 policy.loads,
@@ -256,7 +255,7 @@ class BoxResponse:
                 sensitivities=sensitivities,
             )
             kept = kept + self._changes(decay)
-            slopes = slopes + dynamics.slope_of(self._changes, decay)
+            slopes = slopes + slope_of(self._changes, decay)
         tau, *derivatives = total
         tau += (kept.T @ details).sum(axis=0)
         if sensitivities:

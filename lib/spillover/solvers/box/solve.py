@@ -1,4 +1,10 @@
-"""The master equation on a box: its steady state and its evolution."""
+r"""The master equation on a box: its steady state and its evolution.
+
+There are no time steps. A mode of the operator that decays at the rate :math:`\mu` answers a
+source's history with :math:`F(\mu) = \int_0^t e^{-\mu(t-s)} c(s)\,ds`. This scalar function is
+known exactly, so all that is needed is :math:`F` of the operator. A Chebyshev polynomial in one
+resolvent gives it, and the same few solves serve every time that is asked for.
+"""
 
 import math
 import warnings
@@ -6,9 +12,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
-from spillover.model.parameters import RATES, Array, Parameters
-from spillover.solvers.box import dynamics
+from spillover.model.parameters import RATES, Array, Parameters, Rates
 from spillover.solvers.box.field import Field, Solution
 from spillover.solvers.box.grid import Box
 from spillover.solvers.box.operator import BoxOperator
@@ -17,6 +23,9 @@ from spillover.solvers.box.sources import Source, probes, snapshots
 # Each sample in time reads the source at 8,192 points, so this many take about a second.
 MOST_KNOTS = 2048
 
+# Takes decay rates (n,) to each pattern's response at each time, (patterns, times, n).
+Transfer = Callable[[Array], Array]
+
 
 def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Field:
     r"""Solve for the effect of a policy that has always been in force.
@@ -24,6 +33,8 @@ def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Fie
     .. math::
         0 = \nu_s \nabla^2 \tau + \nu_n \tau_{\alpha\alpha} + \lambda \tau_{x_1\alpha}
         - \kappa \tau + \beta S
+
+    This is the master equation of the paper's section 2.9, at rest.
 
     Parameters
     ----------
@@ -51,7 +62,7 @@ def steady_state(theta: Parameters, source: Callable[..., Any], box: Box) -> Fie
     policy = Source(source)
 
     def propagate(operator: BoxOperator, patterns: Array, quantity: str) -> Array:
-        solved = dynamics.steady(operator, theta.rates, patterns, _row(quantity) > 0)
+        solved = steady(operator, theta.rates, patterns, _row(quantity) > 0)
         return solved[_row(quantity)] * (1.0 if quantity == "beta" else theta.beta)
 
     return Solution(theta, box, policy.pattern, propagate, math.inf).fields([math.inf])[0]
@@ -142,11 +153,11 @@ def _evolution(
         beta, inherited = (1.0, 0.0) if quantity == "beta" else (theta.beta, 1.0)
 
         def transfer(decay: Array) -> Array:
-            forced = beta * dynamics.history(np.diff(knots), amplitudes[:-1], amplitudes[1:], decay)
+            forced = beta * history(np.diff(knots), amplitudes[:-1], amplitudes[1:], decay)
             fading = inherited * np.exp(-np.outer(times, decay))
             return np.concatenate([forced[:, wanted], fading[None]])[: len(values)]
 
-        solved = dynamics.transient(
+        solved = transient(
             operator,
             theta.rates,
             values,
@@ -187,3 +198,93 @@ def _sample_in_time(policy: Source, box: Box, times: Array) -> tuple[Array, Arra
         )
     knots = np.array(sorted(seen))
     return knots, np.array([seen[t] for t in knots])
+
+
+def history(durations: Array, starts: Array, ends: Array, decay: Array) -> Array:
+    """Respond, from zero, to amplitudes that run in a line from ``starts`` to ``ends``.
+
+    These have a row for each of the ``durations`` and a column for each pattern. Returns the
+    response at the start and after each duration, as (patterns, times, decay rates).
+    """
+    lengths = durations[:, None]
+    x = lengths * decay
+    level = -np.expm1(-x) / x
+    slope = np.where(x < 1e-4, 0.5 - x / 6, (1 - level) / x)
+    gains = starts[..., None] * (lengths * level)[:, None]
+    gains += (ends - starts)[..., None] * (lengths * slope)[:, None]
+    response = np.zeros((len(durations) + 1, *gains.shape[1:]))
+    for step, kept in enumerate(np.exp(-x)):
+        response[step + 1] = kept * response[step] + gains[step]
+    return response.swapaxes(0, 1)
+
+
+def slope_of(transfer: Transfer, decay: Array) -> Array:
+    """The transfer's derivative in the decay rate, and so in kappa."""
+    return (transfer(decay * (1 + 1e-5)) - transfer(decay * (1 - 1e-5))) / (2e-5 * decay)
+
+
+def steady(
+    operator: BoxOperator, rates: Rates, patterns: Array, sensitivities: bool = False
+) -> Array:
+    """Steady state of each pattern, stacked with its derivatives in the rates if asked."""
+    solve = operator.resolvent(rates, rates.kappa)
+    tau = solve(patterns)[None]
+    if not sensitivities:
+        return tau
+    pushes = np.concatenate([operator.derivatives(rates, tau[0]), tau])
+    return np.concatenate([tau, solve(-pushes)])
+
+
+def transient(
+    operator: BoxOperator,
+    rates: Rates,
+    patterns: Array,
+    transfer: Transfer,
+    observe: Callable[[Array], Array],
+    *,
+    pace: float,
+    tolerance: float,
+    sensitivities: bool = False,
+) -> Array:
+    """Sum the patterns' responses, as (1 or 5, times, observed), like `steady`.
+
+    ``observe`` takes grid arrays to the values that are wanted. ``pace`` is a rate typical of
+    the times asked for; it sets the length of the series and not the result.
+    """
+    shift = pace + rates.kappa / 2
+    for count in (48, 192, 768):
+        nodes = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        decay = rates.kappa + shift * (1 / nodes - 1)
+        series = _chebyshev(transfer(decay))
+        sizes = np.abs(series).max(axis=0)
+        needed = (sizes > tolerance * sizes.max(axis=1, keepdims=True)).any(axis=0)
+        degree = int(np.flatnonzero(needed).max(initial=0))
+        if degree < 0.8 * count:
+            break
+    solve = operator.resolvent(rates, shift)
+    kappa_series = _chebyshev(slope_of(transfer, decay)) if sensitivities else series
+
+    total = np.zeros(())
+    for number, pattern in enumerate(patterns):
+        state = np.zeros((4 if sensitivities else 1, *pattern.shape))
+        state[0] = pattern
+        previous, seen = np.zeros_like(state), [observe(state)]
+        for order in range(degree):
+            solved = solve(state[:1])
+            if sensitivities:
+                tangents = solve(state[1:] - operator.derivatives(rates, solved[0]))
+                solved = np.concatenate([solved, tangents])
+            previous, state = state, (2 if order else 1) * (2 * shift * solved - state) - previous
+            seen.append(observe(state))
+        basis = np.stack(seen, axis=1)
+        part = series[number, :, : degree + 1] @ basis
+        if sensitivities:
+            part = np.concatenate([part, kappa_series[number, :, : degree + 1] @ basis[:1]])
+        total = total + part
+    return total
+
+
+def _chebyshev(values: Array) -> Array:
+    series = fft.dct(values, 2) / values.shape[-1]
+    series[..., 0] /= 2
+    return series

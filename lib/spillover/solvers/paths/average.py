@@ -21,7 +21,8 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 MAX_STEPS, MAX_KEPT = 50_000, 200_000_000
 # Positions simulated at once: three megabytes, whatever the number of paths.
 _BLOCK = 2**17
-# The paths of a run read the source at no fewer different times than this, if they can.
+# The paths of a run read the source at no fewer different times than this, if they can, so that a
+# reform is dated to a thousandth of the span.
 _READINGS = 1024
 
 
@@ -69,9 +70,10 @@ def feynman_kac(
         \tau(z, t) = E\Big[ & e^{-\kappa t} \tau_0(Z_t) \\
         & + \beta \int_0^t e^{-\kappa s} S(Z_s, t - s)\, ds \;\Big|\; Z_0 = z\Big]
 
-    The path :math:`Z` diffuses at the rates in ``theta`` and is reflected so that no flux
-    crosses a wall. It reads the source once in each of ``steps`` intervals of equal discounted
-    length, at a random moment, so the average has no time-step bias.
+    This is the Feynman-Kac formula of the paper's section 2.10. The path :math:`Z` diffuses at the
+    rates in ``theta`` and is reflected so that no flux crosses a wall. It reads the source once in
+    each of ``steps`` intervals of equal discounted length, at a random moment, so the average has
+    no time-step bias.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ _STEPS_ACROSS = 6.0
 _MOST_PIECES = 4096
 # After this many relaxation times a path is equally likely to be anywhere.
 _FORGOTTEN = 16.0
-# Beyond this correlation the path runs along a line.
+# Beyond this correlation the shear is all but singular, and the path runs along a line.
 _PERFECT = 1 - 1e-7
 # The sharpest corner takes 7,000 bounces, so only rounding can keep a step going for longer.
 _MOST_BOUNCES = 100_000

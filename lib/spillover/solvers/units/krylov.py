@@ -112,7 +112,7 @@ class Part:
 
 
 class KrylovSolution:
-    r"""The effect of a schedule by shift-and-invert Arnoldi.
+    r"""The effect of a schedule by shift-and-invert Arnoldi (van den Eshof and Hochbruck 2006).
 
     With :math:`A = \kappa + \nu_s L_s + \nu_n L_n + \lambda L_{sn}`, the response to a pattern
     in any period is a polynomial in the one resolvent :math:`(\sigma + A)^{-1}`. The derivative

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from spillover.model.parameters import Array, Rates
-from spillover.numerics import eigh, one_blas_thread
+from spillover.numerics import eigh, one_blas_thread, padded, product
 from spillover.solvers.units.krylov import SHIFT, TOLERANCE, Expansion, KrylovSolution, Part
-from spillover.solvers.units.products import padded, product
 from spillover.solvers.units.resolvent import Resolvent
 
 # The largest error of tau, as estimated from its residual, beside its size. That of a smooth sum
@@ -227,7 +226,7 @@ class ReducedBasis:
         scales = np.where(squares > (LEAST_DIRECTION / 100) ** 2, np.abs(squares), np.inf) ** -0.5
         new = outside((turns * scales[:, None]).mT[:, ::-1][:, :count] @ rest)
         gram = (new * self._areas) @ new.mT
-        gram += np.eye(count) * (gram.diagonal(axis1=1, axis2=2) == 0)[:, None]
+        gram += np.where(gram.diagonal(axis1=1, axis2=2)[:, None] == 0, np.eye(count), 0)
         return (np.linalg.inv(np.linalg.cholesky(gram)) @ new).swapaxes(0, 1)
 
     def _extend(self, new: Array) -> None:

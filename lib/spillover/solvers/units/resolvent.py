@@ -9,7 +9,7 @@ from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import SuperLU, splu
 
 from spillover.model.parameters import Array, Rates
-from spillover.solvers.units.products import NARROW, compact, padded, product, substitution
+from spillover.numerics import NARROW, compact, padded, product, substitution
 
 # A link with a smaller share of its row would add more to the factors than it saves iterations.
 STRONG_LINK = 0.04
@@ -103,7 +103,10 @@ class Resolvent:
         return solution
 
     def __call__(self, right: Array, tolerance: float) -> Array:
-        """Solve by generalised conjugate residuals, to a residual of ``tolerance * |right|``."""
+        """Solve to a residual of ``tolerance * |right|``.
+
+        The method is the generalised conjugate residuals of Eisenstat, Elman and Schultz (1983).
+        """
         residual, width = padded(right), right.shape[1]
         if tolerance >= 1 or self._far is None:
             return self._near_solve(residual)[:, :width]

@@ -20,9 +20,9 @@ POLE_RATIO, SOLVES_PER_POLE = 30.0, 5
 class SpectralSolution:
     r"""The effect of a schedule as a sum of modes, each of which follows its own scalar equation.
 
-    The modes are Ritz pairs of the Laplacian in a rational Krylov space of each pattern, with
-    poles spread over its whole spectrum. A mode with eigenvalue :math:`\mu` decays at the rate
-    :math:`\kappa + \nu_s \mu`, so a new value of the rates costs one matrix product.
+    The modes are Ritz pairs of the Laplacian in a rational Krylov space (Ruhe 1984) of each
+    pattern, with poles spread over its whole spectrum. A mode with eigenvalue :math:`\mu` decays at
+    the rate :math:`\kappa + \nu_s \mu`, so a new value of the rates costs one matrix product.
 
     Attributes
     ----------

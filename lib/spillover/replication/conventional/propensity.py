@@ -1,22 +1,20 @@
-"""Hirano and Imbens's generalised propensity score, smoothed over the dose."""
+"""Two estimators that rest on a propensity score: weighted DiD, and the generalised score."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import expit
 
 from spillover.estimation.estimate import Term
-from spillover.estimation.projection import as_vector
+from spillover.estimation.projection import Projection, as_vector
 from spillover.estimation.regression import t_interval
 from spillover.model.parameters import Array, Index
 from spillover.replication.conventional import (
     Effects,
-    design_matrix,
     doses,
-    logit_probabilities,
     rescaled,
-    weighted_grams,
 )
 
 # Candidate bandwidths, in standard deviations of the dose. The last is all but a global fit.
@@ -27,6 +25,69 @@ DOSE_GROUPS = 8
 SMALL_SAMPLE = 500
 # The outcome model has five terms, and needs over twice as many units.
 MIN_GROUP = 12
+
+
+def ipw_did(
+    change: ArrayLike,
+    source: ArrayLike,
+    controls: ArrayLike | None = None,
+    *,
+    border_dose: float | None = None,
+    level: float = 0.95,
+) -> Effects:
+    r"""Compare the change of the treated with that of untreated units weighted to resemble them.
+
+    .. math::
+        \widehat{ATT} = \frac{\sum D_i \Delta Y_i}{\sum D_i}
+        - \frac{\sum (1 - D_i)\, o_i\, \Delta Y_i}{\sum (1 - D_i)\, o_i},
+        \qquad o_i = \frac{p(X_i)}{1 - p(X_i)}
+
+    This is one group-time cell of Callaway and Sant'Anna's (2021) estimator. The standard error
+    comes from the influence function, and allows for the logit :math:`p` having been estimated.
+
+    Parameters
+    ----------
+    change : array of shape (units,)
+        Outcome after less outcome before. A cross-section has no "before": pass the outcome, and
+        parallel trends becomes unconfoundedness given the controls.
+    source : array of shape (units,)
+        :math:`D_i = 1` where this is not zero.
+    border_dose : float, optional
+        The border effect is the ATT times this over the mean source of the treated.
+
+    Returns
+    -------
+    Effects
+        Overlap shows in the diagnostics ``min_propensity``, ``max_propensity`` and
+        ``effective_share``: Kish's effective number of untreated units over their number.
+    """
+    rows = np.size(change)
+    change, source = as_vector(change, rows, "the change"), as_vector(source, rows, "the source")
+    mean_dose, border_dose = doses(source, border_dose)
+    treated, design = source != 0, design_matrix(controls, rows)
+    smaller_group = int(min(treated.sum(), (~treated).sum()))
+    if smaller_group < 2:
+        raise ValueError("a difference needs at least two treated and two untreated units")
+    propensity = logit_probabilities(treated, design, np.ones((1, rows)))[0]
+
+    odds = np.divide(propensity, 1 - propensity, out=np.zeros(rows), where=~treated)
+    treated_weights, untreated_weights = treated / treated.sum(), odds / odds.sum()
+    treated_mean, untreated_mean = treated_weights @ change, untreated_weights @ change
+    untreated_terms = untreated_weights * (change - untreated_mean)
+    hessian = design.T @ (design * (propensity * (1 - propensity))[:, None])
+    through_logit = design @ np.linalg.solve(hessian, untreated_terms @ design)
+    influence = (
+        treated_weights * (change - treated_mean)
+        - untreated_terms
+        - (treated - propensity) * through_logit
+    )
+    att = t_interval(treated_mean - untreated_mean, influence @ influence, smaller_group - 1, level)
+    diagnostics = {
+        "min_propensity": float(propensity.min()),
+        "max_propensity": float(propensity.max()),
+        "effective_share": float(1 / (untreated_weights @ untreated_weights) / (~treated).sum()),
+    }
+    return Effects(att, rescaled(att, border_dose, mean_dose), diagnostics)
 
 
 @dataclass(frozen=True)
@@ -133,7 +194,7 @@ def dose_response(
     draws: int = 40,
     rng: np.random.Generator | int | None = 0,
 ) -> DoseResponse:
-    r"""Estimate the dose-response function in Hirano and Imbens's three steps.
+    r"""Estimate the dose-response function in Hirano and Imbens's (2004) three steps.
 
     .. math:: \mu(s) = E\big[m\big(s, r(s, X)\big)\big], \qquad m(s, r) = E[Y \mid S = s, R = r]
 
@@ -240,3 +301,36 @@ def gps(
     direct = curve.term(np.append(shares, -1), level)
     diagnostics = {"bandwidth": float(curve.bandwidth), "off_support": curve.off_support}
     return Effects(direct, rescaled(direct, border_dose, mean_dose), diagnostics)
+
+
+def design_matrix(controls: ArrayLike | None, rows: int) -> Array:
+    """Return an intercept and orthogonal columns of unit variance that span the controls."""
+    return np.column_stack([np.ones(rows), Projection(rows, controls).basis * np.sqrt(rows)])
+
+
+def weighted_grams(weights: Array, design: Array) -> Array:
+    """Return ``design' diag(w) design`` for each row w of ``weights``."""
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    return (weights @ products).reshape(len(weights), design.shape[1], design.shape[1])
+
+
+def logit_probabilities(treated: NDArray[np.bool_], design: Array, weights: Array) -> Array:
+    """Fit a logit by Newton's method once for each row of ``weights``; return its probabilities.
+
+    One call fits every bootstrap draw, many times faster than a general routine in a loop.
+    """
+    if treated.all() or not treated.any():
+        raise ValueError("a propensity score needs both treated and untreated units")
+    coefficients = np.zeros((len(weights), design.shape[1]))
+    for _ in range(25):
+        probabilities = expit(coefficients @ design.T)
+        hessians = weighted_grams(weights * probabilities * (1 - probabilities), design)
+        scores = (weights * (treated - probabilities)) @ design
+        try:
+            step = np.linalg.solve(hessians, scores[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            break
+        coefficients += step
+        if abs(step).max() < 1e-5:  # Convergence is quadratic, so the next step would be 1e-10.
+            return expit(coefficients @ design.T)
+    raise ValueError("there is no overlap: the controls separate treated from untreated units")
