@@ -61,7 +61,7 @@ def scattered_order(points: Array) -> Index:
 
 
 class SpatialFilter:
-    r"""Vecchia's (1988) sparse inverse Cholesky factor, for correlation ``share * exp(-d / reach)``.
+    r"""Vecchia's (1988) sparse inverse Cholesky factor of correlation ``share * exp(-d / reach)``.
 
     Row i of the filter subtracts from error i its best prediction from the nearest `NEIGHBOURS`
     among the places before it, and divides by that prediction's standard error. With so few
