@@ -1,1 +1,1 @@
-"""The structural GMM and its inference."""
+"""The estimators and their inference: the GMM, regressions, and randomisation tests."""

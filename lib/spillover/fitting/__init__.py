@@ -1,1 +1,1 @@
-"""`fit`, its result, and the result's checks, summary, plots, report and storage."""
+"""`fit`, `fit_decay` and `fit_rings`: the steps from a table to a result."""

@@ -1,1 +1,1 @@
-"""Users' files and tables become checked arrays."""
+"""Users' tables and networks become checked arrays."""

@@ -1,10 +1,10 @@
 """Finished replications on disk: one JSON file each, and a manifest that names their task.
 
-The name is a fingerprint, so that a folder never mixes two studies. Reading a task's bytecode and
-values takes about a millisecond. It catches an edited notebook function, or a changed setting, that
-a name would not show, and that rerunning a few replications could miss: two tests at different
-levels agree on most samples. A pickle would not do. It refers to a module's function by name alone,
-and holds a notebook's with the name of a temporary file.
+The manifest holds the task's fingerprint, so that a folder never mixes two studies. Reading a
+task's bytecode and values takes about a millisecond. It catches an edited notebook function, or a
+changed setting, that a name would not show, and that rerunning a few replications could miss: two
+tests at different levels agree on most samples. A pickle would not do. It refers to a module's
+function by name alone, and holds a notebook's with the name of a temporary file.
 """
 
 import dataclasses
