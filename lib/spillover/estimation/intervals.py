@@ -17,6 +17,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +45,14 @@ BINDING = 0.1
 MOST_TARGETS = 10
 # The ends are not found accurately enough to measure a smaller skew.
 LEAST_SKEW = 0.02
+
+
+class Calibration(NamedTuple):
+    """A quantity's precision, and how far the objective rises at each end of its interval."""
+
+    std_error: float
+    df: float
+    critical_rise: float
 
 
 @dataclass(frozen=True)
@@ -234,7 +243,7 @@ class Inference:
     inflation: float
     level: float
     extremes: list[ParameterVector] = field(default_factory=list)
-    _calibrations: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    _calibrations: dict[str, Calibration] = field(default_factory=dict)
 
     @property
     def best(self) -> Evaluation:
@@ -291,7 +300,7 @@ class Inference:
         jacobian = np.array([self.best.gradients[name] for name in PARAMETERS])
         return jacobian @ (self._robust(self._influence).matrix * self.inflation) @ jacobian.T
 
-    def calibration(self, name: str) -> tuple[float, float, float]:
+    def calibration(self, name: str) -> Calibration:
         """Return a quantity's standard error, degrees of freedom and critical rise.
 
         The rise is Student's critical value, squared, times the ratio of the sandwich variance
@@ -302,12 +311,11 @@ class Inference:
             weights = self._influence @ gradient[:, None]
             explained = np.sum(weights**2)
             if explained == 0 and name != "multiplier":
-                _, df, critical = self.calibration("multiplier")
-                return math.nan, df, critical
+                return self.calibration("multiplier")._replace(std_error=math.nan)
             matrix, df = self._robust(weights)
             ratio = max(matrix.item() * self.inflation / explained, 1e-12) if explained else 1.0
             error = math.sqrt(ratio * gradient @ self._inverse @ gradient)
-            self._calibrations[name] = error, df, ratio * student(df, self.level) ** 2
+            self._calibrations[name] = Calibration(error, df, ratio * student(df, self.level) ** 2)
         return self._calibrations[name]
 
     def _profile(self, name: str, minimum: Evaluation, critical: float) -> Profile | None:
@@ -378,10 +386,9 @@ class Inference:
                     values.append(end.value if end.bounded else direction * math.inf)
         return values
 
-    def critical_value(self) -> float:
-        """The rise on the chi-squared scale that bounds the range's interval."""
-        _, df, _ = self.calibration(SQUARED_RANGE)
-        return student(df, self.level) ** 2
+    def plotted_threshold(self) -> float:
+        """The range's critical rise, on the chi-squared scale on which its profile is plotted."""
+        return student(self.calibration(SQUARED_RANGE).df, self.level) ** 2
 
     def range_profile(self, interval: Term) -> Array:
         """Range, rise on the chi-squared scale, and multiplier: about the interval and beyond."""
@@ -391,7 +398,7 @@ class Inference:
         low, high = np.clip(ends, *limits)
         near = np.linspace(low - (high - low) / 3, high + (high - low) / 3, 7)
         places = np.unique(np.clip(np.append(near, np.linspace(*limits, 5)), *limits))
-        *_, critical = self.calibration(SQUARED_RANGE)
+        critical = self.calibration(SQUARED_RANGE).critical_rise
         found = [best]
         for place in sorted(places, key=lambda place: abs(place - best.point.nu_s)):
             start = min(found, key=lambda seen: abs(seen.point.nu_s - place))
@@ -402,7 +409,7 @@ class Inference:
         rows = [
             (
                 math.sqrt(seen.values[SQUARED_RANGE]),
-                max(seen.value - best.value, 0) * self.critical_value() / critical,
+                max(seen.value - best.value, 0) * self.plotted_threshold() / critical,
                 seen.values["multiplier"],
             )
             for seen in found

@@ -16,6 +16,7 @@ from spillover.estimation.estimate import (
     SQUARED_RANGE,
     TERMS,
     UNIFORM,
+    Estimate,
     Status,
     Term,
 )
@@ -184,6 +185,19 @@ def precision_doubts(terms: Mapping[str, Term]) -> list[Doubt]:
     return doubts
 
 
+def change_doubts(
+    changes: Mapping[str, Term], fitted: Estimate, extent: float, mixed: bool
+) -> list[Doubt]:
+    """What a fit leaves open about the mean effects of a panel's ``changes`` of policy."""
+    doubts = boundary_doubts({**fitted.terms, **fitted.ratios, **changes}, fitted.rates, mixed)
+    if "range" in fitted.terms:
+        on_range, ridge = range_doubts(fitted.terms["range"], extent, fitted.max_range)
+        doubts += on_range
+        if ridge:
+            doubts.append(Doubt(list(changes)))
+    return doubts + precision_doubts(changes)
+
+
 def decay_doubts(
     terms: Mapping[str, Term], shortest: float, seen: tuple[float, float], limit_binds: bool
 ) -> list[Doubt]:
@@ -299,7 +313,7 @@ def reported_terms(
         The map's diagonal.
     source : array of shape (rows,)
     """
-    found, limit = _as_searched(found, coordinates, rates), coordinates.max_range
+    found, limit = _ends_within_limits(found, coordinates, rates), coordinates.max_range
     if (beta := coordinates.beta) is not None:
         found["beta"] = Term(beta, 0.0, beta, beta, "fixed")
     on_range, ridge = list[Doubt](), False
@@ -337,7 +351,7 @@ def reported_terms(
     }
 
 
-def _as_searched(
+def _ends_within_limits(
     found: Mapping[str, Term], coordinates: Coordinates, rates: Rates
 ) -> dict[str, Term]:
     """Ranges below the resolution are not ruled out by the data; those past the limit are."""

@@ -21,13 +21,7 @@ from spillover.estimation.randomisation.estimator import (
 from spillover.estimation.randomisation.scores import Instruments, delays, smoothers
 from spillover.estimation.regression import check_level
 from spillover.estimation.search import choose_coordinates
-from spillover.estimation.status import (
-    Doubt,
-    assign_status,
-    boundary_doubts,
-    precision_doubts,
-    range_doubts,
-)
+from spillover.estimation.status import assign_status, change_doubts, precision_doubts
 from spillover.fitting import steps as shared
 from spillover.fitting.rings import beside_model
 from spillover.fitting.steps import design_test
@@ -294,7 +288,7 @@ def by_gmm(
         inputs = inputs.with_fitted_errors(**options)
     given = inputs.response, inputs.sample.outcome, inputs.projection, inputs.kernel
     estimator = partial(gmm, *given, **options)
-    estimate = _with_changes(inputs, estimator(profile=profile))
+    estimate = _add_change_terms(inputs, estimator(profile=profile))
     checks = Checks(inputs, estimate)
     with_profile = partial(estimator, profile=True, intervals=("range",))
     tables = {
@@ -313,7 +307,7 @@ def _change_means(inputs: FitInputs) -> dict[str, Array]:
     return {name.replace("treated", "changed"): weights for name, weights in means.items()}
 
 
-def _with_changes(inputs: FitInputs, estimate: Estimate) -> Estimate:
+def _add_change_terms(inputs: FitInputs, estimate: Estimate) -> Estimate:
     """Add the mean effects of a panel's changes of policy since its first period."""
     terms, geometry, means = estimate.terms, inputs.geometry, _change_means(inputs)
     if not (means and inputs.policy[0].any()):  # With no policy at first, it is all change.
@@ -323,11 +317,8 @@ def _with_changes(inputs: FitInputs, estimate: Estimate) -> Estimate:
     changes = geometry.response(geometry.changes(inputs.source), geometry.layout.used)
     table = mean_effects(estimate, changes, np.array(list(means.values())))
     added = {name: Term(*row) for name, row in zip(means, table.to_numpy().tolist(), strict=True)}
-    doubts = boundary_doubts(terms | estimate.ratios | added, estimate.rates, inputs.response.mixed)
-    if "range" in terms:
-        on_range, ridge = range_doubts(terms["range"], inputs.response.extent, estimate.max_range)
-        doubts += on_range + [Doubt(list(added))] if ridge else on_range
-    added = assign_status(added, doubts + precision_doubts(added))[0]
+    doubts = change_doubts(added, estimate, inputs.response.extent, inputs.response.mixed)
+    added, _ = assign_status(added, doubts)
     return replace(estimate, terms=terms | added)
 
 
@@ -348,7 +339,7 @@ def by_randomisation(
 
     if reason := design.too_few(level):
         given = response, inputs.sample.outcome, inputs.projection, cluster_kernel(inputs.rows[0])
-        plain = _with_changes(inputs, gmm(*given, intervals=(), level=level, **model))
+        plain = _add_change_terms(inputs, gmm(*given, intervals=(), level=level, **model))
         names = ["any_effect", "spillover", "j", "jump", "pre_trend", "design", *UNNEEDED]
         tables["tests"] = tabulate(
             dict.fromkeys(names, "there are too few ways to reassign the policy")
@@ -381,20 +372,15 @@ def _mean_effects(inputs: FitInputs) -> MeanEffects:
 
 def _unbounded(estimate: Estimate, reason: str) -> Estimate:
     """Keep the estimates, and claim nothing about their precision."""
-
-    def opened(terms: dict[str, Term]) -> dict[str, Term]:
-        terms = {
-            name: term
-            if term.status == "fixed"
-            else Term(term.estimate, math.nan, *whole_range(name))
-            for name, term in terms.items()
-        }
-        return assign_status(terms, [Doubt(list(terms))])[0]
-
+    terms = estimate.terms | estimate.ratios
+    for name, term in terms.items():
+        if term.status != "fixed":
+            terms[name] = Term(term.estimate, math.nan, *whole_range(name))
+    terms, _ = assign_status(terms, precision_doubts(terms))
     return replace(
         estimate,
-        terms=opened(estimate.terms),
-        ratios=opened(estimate.ratios),
+        terms={name: terms[name] for name in estimate.terms},
+        ratios={name: terms[name] for name in estimate.ratios},
         warnings=(),
         alerts=(reason,),
         by_reassignment=True,

@@ -1,4 +1,4 @@
-"""The tests of a GMM fit: whether there is an effect, and whether the model is to be believed."""
+"""Tests of an effect, checks of a model fitted without a design, and every fit's table of tests."""
 
 import math
 from collections.abc import Callable, Mapping

@@ -112,13 +112,13 @@ class Record:
 
     @property
     def terms(self) -> pd.DataFrame:
-        return self._judged(self.estimate.terms)
+        return self._with_final_status(self.estimate.terms)
 
     @property
     def ratios(self) -> pd.DataFrame:
-        return self._judged(self.estimate.ratios)
+        return self._with_final_status(self.estimate.ratios)
 
-    def _judged(self, terms: Mapping[str, Term]) -> pd.DataFrame:
+    def _with_final_status(self, terms: Mapping[str, Term]) -> pd.DataFrame:
         return tabulate_terms(assign_status(terms, [Doubt(self.table("verdict").index)])[0])
 
 
