@@ -131,16 +131,12 @@ def multiplier_scale(
     have ``diffused`` from it at some reference rates stand in.
     """
 
-    def left(column: Array, least: float) -> float:
-        length = float(np.linalg.norm(projection.residualize(column)))
-        return length if length > least * projection.lengths(column) else 0.0
-
-    if not (wanted := left(outcome, 1e-9)):
+    if not (wanted := projection.remainder(outcome)):
         raise NoVariation("outcome")
-    if own := left(source, 1e-9):
+    if own := projection.remainder(source):
         return wanted / own
     # A solver's effects carry more rounding than the source does.
-    if reached := max((left(effect, 1e-6) for effect in diffused), default=0.0):
+    if reached := max((projection.remainder(effect, 1e-6) for effect in diffused), default=0.0):
         return wanted / reached
     raise NoVariation("source")
 

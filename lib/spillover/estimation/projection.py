@@ -202,6 +202,11 @@ class Projection:
         """Return the weighted length of each column."""
         return np.sqrt(self.root_weights**2 @ columns**2)
 
+    def remainder(self, column: Array, rounding: float = 1e-9) -> float:
+        """Return the length of a residualised vector; zero if only a share ``rounding`` is left."""
+        length = float(np.linalg.norm(self.residualize(column)))
+        return length if length > rounding * self.lengths(column) else 0.0
+
     def checked_basis(
         self, columns: Array, residualized: Array, what: str, names: Sequence[str] | None
     ) -> Array:

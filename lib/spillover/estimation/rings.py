@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress, starmap
 
 import numpy as np
 from scipy import sparse
@@ -20,11 +21,6 @@ from spillover.model.parameters import Array, Index
 from spillover.solvers.units.cells import symmetric
 
 EXPOSURES = ("share", "count", "nearest")
-# By default the rings on a map end where the typical place has this many others nearer. On a square
-# lattice they reach one, two and about three steps.
-NEIGHBOURS = (4, 12, 36)
-# A default ring round one source needs enough rows for a mean, and the table must fit a screen.
-FEWEST_ROWS, MOST_RINGS = 10, 5
 # A distance that equals an edge must not cross it by rounding.
 SLACK = 1 + 1e-9
 
@@ -33,30 +29,6 @@ def ring_of(distance: Array, edges: Sequence[float]) -> Index:
     """Number the rings from one. A ring holds its outer edge, and the first its inner edge too."""
     ring = np.searchsorted(SLACK * np.array(edges[1:]), distance) + 1
     return np.where((SLACK * distance < edges[0]) | (ring == len(edges)), 0, ring)
-
-
-def edges_on_map(points: Array) -> list[float]:
-    """Choose edges from the places alone."""
-    places = np.unique(points, axis=0)
-    counts = [k for k in NEIGHBOURS if 4 * k <= len(places)] or [1]
-    distances = KDTree(places).query(places, [k + 1 for k in counts])[0]
-    return [0.0, *sorted({_round_up(edge) for edge in np.median(distances, axis=0)})]
-
-
-def edges_round_source(distance: Array) -> list[float]:
-    """Choose edges that halve from the median distance. The rows beyond are the comparison."""
-    fewest, edges = min(FEWEST_ROWS, max(len(distance) // 6, 1)), [np.inf]
-    for edge in map(_round_up, np.median(distance[distance > 0]) / 2.0 ** np.arange(12)):
-        inside, between = distance <= edge, (edge < distance) & (distance <= edges[0])
-        if min(inside.sum(), between.sum()) >= fewest and len(edges) <= MOST_RINGS:
-            edges.insert(0, edge)
-    return [0.0, *edges[:-1]]
-
-
-def _round_up(value: float) -> float:
-    """To two significant digits."""
-    step = 10.0 ** (np.floor(np.log10(value)) - 1)
-    return float(f"{np.ceil(value / step / SLACK) * step:.2g}")
 
 
 def pairs_by_ring(points: Array, edges: Sequence[float]) -> dict[str, sparse.csr_array]:
@@ -175,7 +147,9 @@ def ring_scores(
     return scores - scores.mean(axis=-1, keepdims=True)
 
 
-def ring_terms(outcome: Array, regressors: Array, level: float) -> tuple[list[Term], list[int]]:
+def ring_terms(
+    outcome: Array, regressors: Array, names: Sequence[str], level: float
+) -> tuple[dict[str, Term], list[str]]:
     """Estimate each coefficient, and invert a test for it.
 
     The estimate sets the real scores to zero. To test a value of one coefficient, the others are
@@ -190,8 +164,8 @@ def ring_terms(outcome: Array, regressors: Array, level: float) -> tuple[list[Te
 
     Returns
     -------
-    terms : list of Term
-    unsure : list of int
+    terms : dict of Term
+    unsure : list of str
         The terms for which other draws could decide whether zero is inside.
     """
     inverse = np.linalg.inv(regressors[..., 0].T)
@@ -206,8 +180,9 @@ def ring_terms(outcome: Array, regressors: Array, level: float) -> tuple[list[Te
     ends = invert_test(slopes**2, slopes * at_estimate, at_estimate**2, bounds, counts)[0]
     ends = np.where(ends == bounds, np.inf * bounds, np.nan_to_num(ends)) + estimates[:, None]
     holds_zero = (ends[..., 0] <= 0) & (ends[..., 1] >= 0)
-    terms = [Term(*row) for row in np.column_stack([estimates, errors, ends[0]]).tolist()]
-    return terms, np.flatnonzero(holds_zero[1] != holds_zero[2]).tolist()
+    _, when_wider, when_narrower = holds_zero
+    terms = starmap(Term, np.column_stack([estimates, errors, ends[0]]).tolist())
+    return dict(zip(names, terms, strict=True)), [*compress(names, when_wider != when_narrower)]
 
 
 def ring_tests(outcome: Array, regressors: Array, names: Sequence[str]) -> dict[str, Outcome]:

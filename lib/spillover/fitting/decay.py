@@ -13,14 +13,13 @@ from scipy import special
 
 from spillover.estimation.estimate import Estimate, JointTest, Term
 from spillover.estimation.gmm import gmm
-from spillover.estimation.rings import edges_round_source
 from spillover.estimation.status import assign_status, decay_doubts
-from spillover.fitting import steps as shared
 from spillover.fitting.rings import beside_model
-from spillover.inputs.columns import as_table, locate
+from spillover.fitting.steps import make_record, read_inputs, run_estimator
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import Curve
-from spillover.inputs.sample import Observations, name_columns
+from spillover.inputs.rings import edges_round_source
+from spillover.inputs.sample import name_columns
 from spillover.model.closed_forms import GEOMETRIES, decay_profile
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
@@ -113,40 +112,39 @@ def fit_decay(
         coords, lat, lon, controls, absorb, outcome=outcome, source=source, distance=distance,
         distance_unit=distance_unit, time=time, period=period, weights=weights, cluster=cluster,
     )  # fmt: skip
-    data = as_table(data)
-    sample, units = shared.read_table(data, roles)
-    policy = np.ones((1, len(sample.layout.units))) if sample.policy is None else sample.policy
-    curve = _curve(sample, policy, str(distance), geometry)
-    located = replace(units, curve=curve)
-    inputs = shared.build_inputs(data, roles, sample, located, policy, bandwidth, errors)
-    few = _has_few_rows(inputs)
+    inputs = read_inputs(data, roles, bandwidth, errors, curve_geometry=geometry)
+    return run_estimator(by_gmm, inputs, _has_few_rows(inputs), level, errors, max_range)
 
+
+def by_gmm(
+    inputs: FitInputs, few_rows: bool, level: float, errors: str | None, max_range: float | None
+) -> Record:
+    """Estimate the curve by the GMM; with ``few_rows``, by nonlinear least squares."""
+    curve = inputs.geometry.curve
+    assert curve is not None
     options: dict[str, Any] = {"blocks": ("sensitivities",), "correct_skew": False, "level": level}
     options["max_range"] = _beyond_shortest(max_range, curve)
-    with shared.naming_columns(roles, inputs):
-        if errors is not None:
-            inputs = inputs.with_fitted_errors(**options)
-        given = inputs.response, sample.outcome, inputs.projection, None if few else inputs.kernel
-        found = gmm(*given, intervals=("range", "multiplier"), profile=True, **options)
-    estimate = _as_curve(found, inputs, curve, max_range)
+    if errors is not None:
+        inputs = inputs.with_fitted_errors(**options)
+    kernel = None if few_rows else inputs.kernel
+    given = inputs.response, inputs.sample.outcome, inputs.projection, kernel
+    found = gmm(*given, intervals=("range", "multiplier"), profile=True, **options)
 
+    rings = _plotted_rings(inputs, curve)
     tables = {
-        "tests": partial(_tests, inputs, curve, few, time is not None),
-        "distance": partial(
-            diagnostics.group_effects, inputs, curve.distance, _plotted_rings(inputs, curve)
-        ),
+        "tests": partial(_tests, inputs, curve, few_rows),
+        "distance": partial(diagnostics.group_effects, inputs, curve.distance, rings),
         "rings": partial(beside_model, inputs),
         "profile": partial(diagnostics.profile, None),
     }
     covariance = inputs.covariance
-    if few:
+    if few_rows:
         covariance = covariance.replace(inputs.kernel.description, ONE_VARIANCE)
-    doses = {"amplitude": float(np.nanmax(np.abs(policy)))}
-    record = shared.make_record(
-        inputs, roles, estimate, tables, doses, covariance=covariance, channels=["nu_s"],
-        extent=inputs.response.extent,
+    doses = {"amplitude": float(np.abs(inputs.policy).max())}
+    return make_record(
+        inputs, _as_curve(found, inputs, curve, max_range), tables, doses, covariance=covariance,
+        channels=["nu_s"], extent=inputs.response.extent,
     )  # fmt: skip
-    return Fit(record, data)
 
 
 def _has_few_rows(inputs: FitInputs) -> bool:
@@ -167,27 +165,6 @@ def _beyond_shortest(max_range: float | None, curve: Curve) -> float | None:
             f"show, not {max_range:g}"
         )
     return None if max_range is None else math.sqrt(max_range**2 - curve.shortest**2)
-
-
-def _curve(sample: Observations, policy: Array, name: str, geometry: str) -> Curve:
-    """Check the distances at which the source is on, and find the shortest range they show."""
-    layout, distance = sample.layout, np.asarray(sample.distance)
-    on = policy[0, layout.unit[layout.used]] != 0
-    if geometry == "point" and (inside := on & (distance == 0)).any():
-        where = locate(layout.index[layout.rows[layout.used]], inside)
-        raise ValueError(
-            f"the distance {name!r} is 0 in {where}, where a point's effect is infinite; give "
-            'the source\'s own radius there, or use geometry="line"'
-        )
-    distinct = np.unique(distance[on])
-    if len(distinct) < 3:
-        raise ValueError(
-            f"a curve needs rows at 3 or more distances where the source is on, and {name!r} has "
-            f"{len(distinct)}"
-        )
-    # At a shorter range the curve is a spike on the nearest rows, with an absurd height.
-    shortest = max(distinct[0] / 5, (distinct[1] - distinct[0]) / 5, furthest(distinct) / 1000)
-    return Curve(name, distance, geometry, float(shortest))
 
 
 def _as_curve(found: Estimate, inputs: FitInputs, curve: Curve, limit: float | None) -> Estimate:
@@ -227,9 +204,7 @@ def _plotted_rings(inputs: FitInputs, curve: Curve) -> list[NDArray[np.bool_]]:
     return [on & (ring == number) for number in np.unique(ring[on])]
 
 
-def _tests(
-    inputs: FitInputs, curve: Curve, few_rows: bool, timed: bool, fit: Record
-) -> pd.DataFrame:
+def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.DataFrame:
     checks, source = Checks(inputs, fit.estimate), inputs.response.source
     projection, outcome = inputs.projection, inputs.sample.outcome
 
@@ -258,6 +233,6 @@ def _tests(
 
     tests = {"any_effect": f_test if few_rows else checks.any_effect, "shape": shape}
     tests["correlation"] = checks.correlation
-    if timed:
+    if inputs.roles.time is not None:
         tests["pre_trend"] = pre_trend
     return tabulate({name: attempt(test) for name, test in tests.items()})

@@ -22,24 +22,20 @@ from spillover.estimation.randomisation.scores import Instruments, delays, smoot
 from spillover.estimation.regression import check_level
 from spillover.estimation.search import choose_coordinates
 from spillover.estimation.status import assign_status, change_doubts, precision_doubts
-from spillover.fitting import steps as shared
 from spillover.fitting.rings import beside_model
-from spillover.fitting.steps import design_test
-from spillover.inputs.assignments import read_design
-from spillover.inputs.columns import as_table
+from spillover.fitting.steps import make_record, read_inputs, run_estimator
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.inputs.geometry import enclosing_box, map_warnings, shared_histories
+from spillover.inputs.map_warnings import map_warnings
 from spillover.inputs.sample import Roles, listed, name_columns
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
 from spillover.results import diagnostics
-from spillover.results.checks import Checks, tabulate
+from spillover.results.checks import Checks, design_test, tabulate
 from spillover.results.effects import mean_effects
 from spillover.results.record import Record
 from spillover.results.result import Fit
 from spillover.solvers.box.grid import Box
 
-Tables = dict[str, Any]
 UNNEEDED: dict[str, Outcome] = {
     "placebo": "every reassignment is a placebo",
     "correlation": "reassignment allows any correlation",
@@ -192,49 +188,18 @@ def fit(
         assigned_by=assigned_by, strata=strata,
     )  # fmt: skip
     _check_options(roles, source, domain, network)
-    data = as_table(data)
-    sample, geometry = shared.read_table(data, roles, network)
-    if domain is not None or position is not None:
-        geometry = replace(geometry, box=domain or enclosing_box(sample.layout))
-    policy = source if callable(source) else np.asarray(sample.policy)
-    design = read_design(data, roles, sample, geometry, assignments, draws, seed)
-    inputs = shared.build_inputs(data, roles, sample, geometry, policy, bandwidth, errors, design)
-    _check_model(inputs, roles, local, blocks)
+    inputs = read_inputs(
+        data, roles, bandwidth, errors, network=network, domain=domain,
+        source_function=source if callable(source) else None,
+        assignments=assignments, draws=draws, seed=seed,
+    )  # fmt: skip
+    _check_model(inputs, local, blocks)
 
     model: dict[str, Any] = {"beta": beta, "max_range": max_range, "local": local}
     model["channels"] = None if channels is None else tuple(listed(channels))
-    with shared.naming_columns(roles, inputs):
-        if inputs.assignments is None:
-            inputs, estimate, tables = by_gmm(inputs, model, level, blocks, errors, profile)
-        else:
-            estimate, tables = by_randomisation(inputs, model, level)
-    return Fit(_record(inputs, roles, estimate, tables, max_range is None), data)
-
-
-def _record(
-    inputs: FitInputs, roles: Roles, estimate: Estimate, tables: dict[str, Any], default_limit: bool
-) -> Record:
-    """Add the tables that either estimator has, and what is doubtful about the map."""
-    geometry, policy, extent = inputs.geometry, inputs.policy, inputs.response.extent
-    tables = tables | {
-        "conventional": partial(diagnostics.conventional, inputs),
-        "workflow": partial(diagnostics.workflow, inputs),
-        "decomposition": partial(diagnostics.decomposition, inputs),
-        "distance": partial(diagnostics.across_border, inputs),
-        "rings": partial(beside_model, inputs),
-        "event_time": partial(diagnostics.event_time, inputs),
-    }
-    dose = float(np.ptp(policy))
-    doses = dict.fromkeys([*EFFECTS, "direct"], 1.0) | {"multiplier": dose, "local": dose}
-    doses["beta"] = dose * (geometry.layout.period_length or 1)
-    inputs.sample.warnings.extend(
-        map_warnings(geometry, policy, extent, estimate.terms.get("range"))
-    )
-    return shared.make_record(
-        inputs, roles, estimate, tables, doses, channels=list(inputs.response.channels),
-        extent=extent, default_max_range=default_limit,
-        advice="" if estimate.by_reassignment else shared_histories(geometry, policy),
-    )  # fmt: skip
+    if inputs.assignments is None:
+        return run_estimator(by_gmm, inputs, model, level, blocks, errors, profile)
+    return run_estimator(by_randomisation, inputs, model, level)
 
 
 def _check_options(roles: Roles, source: Any, domain: Box | None, network: Any) -> None:
@@ -253,8 +218,8 @@ def _check_options(roles: Roles, source: Any, domain: Box | None, network: Any) 
         raise ValueError("a domain is planar, so it needs coords and not lat and lon")
 
 
-def _check_model(inputs: FitInputs, roles: Roles, local: bool, blocks: Any) -> None:
-    response = inputs.response
+def _check_model(inputs: FitInputs, local: bool, blocks: Any) -> None:
+    response, roles = inputs.response, inputs.roles
     if inputs.geometry.box is not None and roles.position is None and "nu_n" in response.channels:
         raise ValueError("the source varies with alpha, so name the column of positions")
     if blocks is not None and inputs.assignments is not None:
@@ -273,8 +238,8 @@ def by_gmm(
     blocks: Any,
     errors: str | None,
     profile: bool,
-) -> tuple[FitInputs, Estimate, Tables]:
-    """Estimate by the paper's GMM. With fitted errors, the inputs come back weighted."""
+) -> Record:
+    """Estimate by the paper's GMM."""
     geometry = inputs.geometry
     options: dict[str, Any] = model | {"level": level}
     if blocks is not None:
@@ -296,7 +261,7 @@ def by_gmm(
         "by_range": partial(diagnostics.by_range, checks),
         "profile": partial(diagnostics.profile, with_profile),
     }
-    return inputs, estimate, tables
+    return _record(inputs, estimate, tables, model)
 
 
 def _change_means(inputs: FitInputs) -> dict[str, Array]:
@@ -322,40 +287,35 @@ def _add_change_terms(inputs: FitInputs, estimate: Estimate) -> Estimate:
     return replace(estimate, terms=terms | added)
 
 
-def by_randomisation(
-    inputs: FitInputs, model: dict[str, Any], level: float
-) -> tuple[Estimate, Tables]:
+def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> Record:
     """Estimate by comparing the real assignment of the policy with those that might have been."""
     check_level(level)
-    design, response, geometry = inputs.assignments, inputs.response, inputs.geometry
+    design, response, policy = inputs.assignments, inputs.response, inputs.policy
     assert design is not None
+    limited = dict(model)
     if model["max_range"] is None and "nu_s" in response.channels:
-        model = model | {"max_range": float(f"{response.channels['nu_s'].references[-1]:.2g}")}
-    coordinates = choose_coordinates(response, 1.0, **model)
-    effects = _mean_effects(inputs)
-    if not np.ptp(inputs.policy - inputs.policy[0] if len(inputs.policy) > 1 else inputs.policy):
+        limited["max_range"] = float(f"{response.channels['nu_s'].references[-1]:.2g}")
+    coordinates = choose_coordinates(response, 1.0, **limited)
+    if not np.ptp(policy - policy[0] if len(policy) > 1 else policy):
         raise NoVariation("source")
-    tables: Tables = {"profile": partial(diagnostics.profile, None)}
 
+    tables: dict[str, Any] = {"profile": partial(diagnostics.profile, None)}
     if reason := design.too_few(level):
-        given = response, inputs.sample.outcome, inputs.projection, cluster_kernel(inputs.rows[0])
-        plain = _add_change_terms(inputs, gmm(*given, intervals=(), level=level, **model))
+        estimate = _unbounded(inputs, limited, level, reason)
         names = ["any_effect", "spillover", "j", "jump", "pre_trend", "design", *UNNEEDED]
-        tables["tests"] = tabulate(
-            dict.fromkeys(names, "there are too few ways to reassign the policy")
+        tests: dict[str, Outcome] = dict.fromkeys(
+            names, "there are too few ways to reassign the policy"
         )
-        return _unbounded(plain, f"{reason} The estimates are those of the ordinary fit."), tables
-
-    instruments = Instruments(
-        design, smoothers(geometry.units, coordinates.rates), delays(response.periods), inputs.rows
-    )
-    weights, dose = inputs.residual_weights(), float(np.abs(inputs.policy).max())
-    estimate, tests, by_max_range = fit_by_randomisation(
-        effects, inputs.sample.outcome, instruments, weights, coordinates, dose, level
-    )
-    tables["tests"] = tabulate(tests | UNNEEDED | {"design": design_test(inputs)})
-    tables["by_range"] = diagnostics.by_limit(by_max_range, "max_range")
-    return estimate, tables
+    else:
+        smoothed = smoothers(inputs.geometry.units, coordinates.rates)
+        instruments = Instruments(design, smoothed, delays(response.periods), inputs.rows)
+        estimate, tests, by_max_range = fit_by_randomisation(
+            _mean_effects(inputs), inputs.sample.outcome, instruments, inputs.residual_weights(),
+            coordinates, float(np.abs(policy).max()), level,
+        )  # fmt: skip
+        tests |= UNNEEDED | {"design": design_test(inputs)}
+        tables["by_range"] = diagnostics.by_limit(by_max_range, "max_range")
+    return _record(inputs, estimate, tables | {"tests": tabulate(tests)}, model)
 
 
 def _mean_effects(inputs: FitInputs) -> MeanEffects:
@@ -370,8 +330,11 @@ def _mean_effects(inputs: FitInputs) -> MeanEffects:
     return MeanEffects(changes, geometry.units.response(policy[:1], None, inputs.rows[0]), means)
 
 
-def _unbounded(estimate: Estimate, reason: str) -> Estimate:
-    """Keep the estimates, and claim nothing about their precision."""
+def _unbounded(inputs: FitInputs, model: dict[str, Any], level: float, reason: str) -> Estimate:
+    """Return the GMM's estimates, and claim nothing about their precision."""
+    kernel = cluster_kernel(inputs.rows[0])
+    given = inputs.response, inputs.sample.outcome, inputs.projection, kernel
+    estimate = _add_change_terms(inputs, gmm(*given, intervals=(), level=level, **model))
     terms = estimate.terms | estimate.ratios
     for name, term in terms.items():
         if term.status != "fixed":
@@ -382,7 +345,32 @@ def _unbounded(estimate: Estimate, reason: str) -> Estimate:
         terms={name: terms[name] for name in estimate.terms},
         ratios={name: terms[name] for name in estimate.ratios},
         warnings=(),
-        alerts=(reason,),
+        alerts=(f"{reason} The estimates are those of the ordinary fit.",),
         by_reassignment=True,
         max_range_binds=False,
     )
+
+
+def _record(
+    inputs: FitInputs, estimate: Estimate, tables: dict[str, Any], model: dict[str, Any]
+) -> Record:
+    """Add the tables that every fit of the model has, and what is doubtful about the map."""
+    geometry, policy, extent = inputs.geometry, inputs.policy, inputs.response.extent
+    tables = tables | {
+        "conventional": partial(diagnostics.conventional, inputs),
+        "workflow": partial(diagnostics.workflow, inputs),
+        "decomposition": partial(diagnostics.decomposition, inputs),
+        "distance": partial(diagnostics.across_border, inputs),
+        "rings": partial(beside_model, inputs),
+        "event_time": partial(diagnostics.event_time, inputs),
+    }
+    dose = float(np.ptp(policy))
+    doses = dict.fromkeys([*EFFECTS, "direct"], 1.0) | {"multiplier": dose, "local": dose}
+    doses["beta"] = dose * (geometry.layout.period_length or 1)
+    inputs.sample.warnings.extend(
+        map_warnings(geometry, policy, extent, estimate.terms.get("range"))
+    )
+    return make_record(
+        inputs, estimate, tables, doses, channels=list(inputs.response.channels), extent=extent,
+        default_max_range=model["max_range"] is None,
+    )  # fmt: skip

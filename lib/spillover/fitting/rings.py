@@ -1,15 +1,14 @@
 """Effects by ring of distance and by step in a network, with no model of how they spread."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from spillover.estimation import rings as exposure_maps
 from spillover.estimation.errors import fit_error_model
 from spillover.estimation.estimate import Estimate, Outcome, Term
 from spillover.estimation.moments import NoVariation
@@ -17,33 +16,27 @@ from spillover.estimation.randomisation.ranks import noise_alerts, pre_trend_tes
 from spillover.estimation.randomisation.scores import Instruments, by_matrix, delays
 from spillover.estimation.regression import check_level
 from spillover.estimation.rings import (
-    EXPOSURES,
     Exposures,
     expected_exposure,
+    ring_of,
     ring_scores,
     ring_terms,
     ring_tests,
 )
 from spillover.estimation.status import assign_status, precision_doubts
-from spillover.fitting import steps as shared
-from spillover.inputs.assignments import read_design
-from spillover.inputs.columns import as_table
+from spillover.fitting.steps import make_record, read_inputs, run_estimator
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.inputs.geometry import shared_histories
-from spillover.inputs.limits import LIMITS, check_size, is_count
+from spillover.inputs.rings import choose_rings
 from spillover.inputs.sample import name_columns
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
 from spillover.results import checks
-from spillover.results.checks import correlation_test
 from spillover.results.record import COLUMNS, Record, tabulate_terms
 from spillover.results.result import Fit
 
 # Beyond this many links a unit, the picture of a model shows one step and not two, because the
 # pairs that are two steps apart grow with the square.
 DENSE = 20
-# The most rings, and the most steps. Each is a matrix, so a mistyped number would fill the memory.
-MOST = 50
 
 
 @one_blas_thread
@@ -136,115 +129,12 @@ def fit_rings(
     if outcome is None or (source is None and distance is None):
         raise ValueError("the fit needs an outcome and a source")
     check_level(level)
-    data = as_table(data)
-    sample, geometry = shared.read_table(data, roles, network)
-    policy = np.ones((geometry.layout.period.max() + 1, len(geometry.layout.units)))
-    if sample.policy is not None:
-        policy = np.nan_to_num(sample.policy)  # Round one source, a row left out may have none.
-    design = read_design(data, roles, sample, geometry, assignments, draws, seed)
-    inputs = shared.build_inputs(data, roles, sample, geometry, policy, bandwidth, errors, design)
-    chosen = choose_rings(inputs, rings, steps, exposure)
-    with shared.naming_columns(roles, inputs):
-        if source is not None and distance is None and not np.ptp(policy):
-            raise NoVariation("source")
-        found = regress_on_rings(inputs, chosen, level, errors)
-    terms, reasons = assign_status(found.terms, precision_doubts(found.terms))
-    estimate = Estimate(
-        terms, level, warnings=tuple(reasons), alerts=tuple(found.alerts),
-        by_reassignment=inputs.assignments is not None,
+    inputs = read_inputs(
+        data, roles, bandwidth, errors, network=network, assignments=assignments, draws=draws,
+        seed=seed,
     )  # fmt: skip
-    tables = {
-        "rings": _beside_edges(terms, chosen.edges),
-        "tests": partial(_tests, found, chosen.edges),
-    }
-    doses = dict.fromkeys(terms, 1.0 if exposure == "nearest" else float(np.ptp(policy)) or 1.0)
-    described: dict[str, Any] = {"exposure": chosen.kind}
-    if inputs.assignments is None and distance is None:
-        described["advice"] = shared_histories(geometry, policy)
-    return Fit(shared.make_record(found.inputs, roles, estimate, tables, doses, **described), data)
-
-
-def _beside_edges(terms: dict[str, Term], edges: list[float]) -> pd.DataFrame:
-    """Return the terms as a table, with the edges of their rings."""
-    names = [f"ring{k}" for k in range(1, len(edges))]
-    rings = pd.DataFrame({"inner": edges[:-1], "outer": edges[1:]}, names, dtype=float)
-    return tabulate_terms(terms)[COLUMNS].join(rings).rename_axis("term")
-
-
-def choose_rings(inputs: FitInputs, rings: Any, steps: Any, exposure: str | None) -> Exposures:
-    """Check the user's rings and steps, or choose them without looking at the outcome."""
-    geometry, distance = inputs.geometry, inputs.sample.distance
-    if distance is not None and exposure is not None:
-        raise ValueError("with distance, the exposure is being in the ring: leave exposure out")
-    if exposure not in (None, *EXPOSURES):
-        raise ValueError(f"exposure must be one of {', '.join(EXPOSURES)}, not {exposure!r}")
-    if steps is None:
-        steps = 1 if geometry.network is not None and distance is None else 0
-    if not is_count(steps, 0, MOST):
-        raise ValueError(f"steps must be a whole number from 0 to {MOST}, not {steps!r}")
-    if steps and (geometry.network is None or distance is not None):
-        raise ValueError("steps needs a network, and cannot go with distance")
-    if rings is not None:
-        edges = _checked_edges(rings)
-    elif distance is not None:
-        edges = exposure_maps.edges_round_source(distance[inputs.lagged(0) != 0])
-    else:
-        edges = exposure_maps.edges_on_map(geometry.points) if geometry.mapped else []
-    if edges and distance is None and not geometry.mapped:
-        raise ValueError("rings needs places: give coords, lat and lon, or distance")
-    if len(edges) < 2 and not steps:
-        raise ValueError("there is no ring or step: say where the units are, or give a network")
-    kind = "distance" if distance is not None else exposure or "share"
-    return Exposures(_members(inputs, edges, int(steps)), kind, inputs.rows, edges)
-
-
-def _checked_edges(rings: Any) -> list[float]:
-    try:
-        edges = np.array(rings, dtype=float)
-    except (TypeError, ValueError):
-        edges = np.array(np.nan)
-    if (
-        edges.ndim != 1
-        or len(edges) == 1
-        or len(edges) > MOST + 1
-        or not (np.isfinite(edges).all() and (edges >= 0).all() and (np.diff(edges) > 0).all())
-    ):
-        raise ValueError(
-            f"rings must list from 2 to {MOST + 1} increasing, finite edges that are not negative, "
-            f"such as [0, 3, 6], not {rings!r}"
-        )
-    return edges.tolist()
-
-
-def _members(inputs: FitInputs, edges: list[float], steps: int) -> dict[str, Any]:
-    """Return what `Exposures.members` describes."""
-    geometry, (periods, units) = inputs.geometry, inputs.policy.shape
-    if (distance := inputs.sample.distance) is not None:
-        table = np.zeros((units, periods))
-        table[inputs.rows] = exposure_maps.ring_of(distance, edges)
-        return {f"ring{k}": 1.0 * (table == k) for k in range(1, len(edges))}
-    members = {"own": sparse.eye_array(units, format="csr")}
-    if edges:
-        chords, layout, tree = np.array(edges), geometry.layout, KDTree(geometry.points)
-        if layout.degrees:  # The points lie in space, where an arc is shortened to its chord.
-            chords = 2 * layout.radius * np.sin(np.minimum(chords / layout.radius, np.pi) / 2)
-        if units**2 > LIMITS["links"]:
-            check_size("links", int(tree.count_neighbors(tree, chords[-1])))
-        members |= exposure_maps.pairs_by_ring(geometry.points, chords.tolist())
-    if steps:
-        members |= exposure_maps.pairs_by_step(geometry.network, steps)
-    return members
-
-
-class RingFit(NamedTuple):
-    """A regression on rings. ``implied`` holds its coefficients on another outcome, if given."""
-
-    inputs: FitInputs
-    columns: Array
-    terms: dict[str, Term]
-    implied: Array
-    tests: dict[str, Outcome]
-    alerts: list[str]
+    exposures = choose_rings(inputs, rings, steps, exposure)
+    return run_estimator(regress_on_rings, inputs, exposures, level, errors)
 
 
 def regress_on_rings(
@@ -253,50 +143,114 @@ def regress_on_rings(
     level: float,
     errors: str | None = None,
     model: Array | None = None,
-) -> RingFit:
-    """Run the regression. Beside a ``model``'s effect, rings that do not vary are left out."""
-    policy, design = inputs.policy, inputs.assignments
-    columns, outcome = exposures.of(policy), inputs.sample.outcome
-    if design is None:
-        inputs = inputs.with_controls(exposures.controls(policy))
-    else:
-        controls = expected_exposure(exposures, design, policy)
-        if exposures.kind == "distance":
-            controls = np.column_stack([controls, inputs.lagged(0)])
-        inputs = inputs.with_controls(controls)
-    kept, names = inputs.independent(columns), list(exposures.members)
-    if model is None:
-        for at in sorted(set(range(len(names))) - set(kept)):
-            _explain_lost(inputs, exposures.edges, names[at], columns[:, at])
-    names, columns = [names[at] for at in kept], columns[:, kept]
-    if not set(names) - {"own"}:
+) -> Record:
+    """Regress the outcome on the exposures, and a ``model``'s fitted effect too if there is one.
+
+    Beside a model, a ring that does not vary is left out. Otherwise it is refused.
+    """
+    if exposures.kind != "distance" and not np.ptp(inputs.policy):
         raise NoVariation("source")
-    outcomes = np.column_stack([outcome, outcome if model is None else model])
+    inputs = inputs.with_controls(_controls(inputs, exposures))
+    regressors = exposures.of(inputs.policy)
+    kept, columns = inputs.independent(regressors), {}
+    for at, name in enumerate(exposures.members):
+        if at in kept:
+            columns[name] = regressors[:, at]
+        elif model is None:
+            _explain_lost(inputs, exposures.edges, name, regressors[:, at])
+    if not columns.keys() - {"own"}:
+        raise NoVariation("source")
+    if inputs.assignments is None:
+        return by_least_squares(inputs, exposures, columns, level, errors, model)
+    return by_randomisation(inputs, exposures, columns, level, model)
 
-    if design is None:
-        if errors is not None:
-            places = inputs.places
-            fitted = fit_error_model(outcome, columns, inputs.projection, places)
-            inputs = inputs.with_projection(places.whitened(inputs.projection, fitted))
-        regression = inputs.regress(columns)
-        terms = {name: regression.term(at, level) for at, name in enumerate(names)}
-        implied = inputs.projection.residualize(outcomes[:, 1]) @ regression.influence
-        return RingFit(inputs, columns, terms, implied, {}, [])
 
+def _controls(inputs: FitInputs, exposures: Exposures) -> Array:
+    """Return the part of each exposure that was not left to chance."""
+    if inputs.assignments is None:
+        return exposures.controls(inputs.policy)
+    expected = expected_exposure(exposures, inputs.assignments, inputs.policy)
+    if exposures.kind == "distance":
+        return np.column_stack([expected, inputs.lagged(0)])
+    return expected
+
+
+def by_least_squares(
+    inputs: FitInputs,
+    exposures: Exposures,
+    columns: dict[str, Array],
+    level: float,
+    errors: str | None,
+    model: Array | None,
+) -> Record:
+    """Estimate the coefficients of ``columns`` by least squares, with robust errors."""
+    regressors = np.column_stack(list(columns.values()))
+    if errors is not None:
+        places = inputs.places
+        fitted = fit_error_model(inputs.sample.outcome, regressors, inputs.projection, places)
+        inputs = inputs.with_projection(places.whitened(inputs.projection, fitted))
+    regression = inputs.regress(regressors)
+    terms = {name: regression.term(at, level) for at, name in enumerate(columns)}
+    implied = None if model is None else inputs.projection.residualize(model) @ regression.influence
+    tests = partial(_regression_tests, inputs, columns, exposures.edges)
+    return _record(inputs, exposures, Estimate(terms, level), tests, implied)
+
+
+def by_randomisation(
+    inputs: FitInputs,
+    exposures: Exposures,
+    columns: dict[str, Array],
+    level: float,
+    model: Array | None,
+) -> Record:
+    """Estimate the coefficients of ``columns`` by inverting a randomisation test for each."""
+    design, outcome, names = inputs.assignments, inputs.sample.outcome, list(columns)
+    assert design is not None
+    regressors = np.column_stack(list(columns.values()))
     weights = inputs.residual_weights().fit(outcome)
-    residuals, outcomes[:, 0] = weights.refit_beyond(outcome, columns)
-    weighted = weights(np.hstack([outcomes, columns]))
-    scores = ring_scores(exposures, design, policy, weighted)[:, kept]
-    found, unsure = ring_terms(scores[0], scores[2:], level)
-    implied = np.linalg.solve(scores[2:, :, 0].T, scores[1, :, 0]).astype(float)
-    tests = ring_tests(scores[0], scores[2:], names)
-    itself = [by_matrix(sparse.eye_array(policy.shape[1]))]
+    residuals, tested_outcome = weights.refit_beyond(outcome, regressors)
+
+    stacked = np.column_stack([tested_outcome, outcome if model is None else model, regressors])
+    scores = ring_scores(exposures, design, inputs.policy, weights(stacked))
+    scores = scores[:, [name in columns for name in exposures.members]]
+    on_outcome, on_model, on_regressors = scores[0], scores[1], scores[2:]
+    terms, unsure = ring_terms(on_outcome, on_regressors, names, level)
+    implied = None if model is None else np.linalg.solve(on_regressors[..., 0].T, on_model[:, 0])
+
+    tests = ring_tests(on_outcome, on_regressors, names)
+    itself = [by_matrix(sparse.eye_array(len(design.group)))]
     instruments = Instruments(design, itself, delays(inputs.geometry.layout.times), inputs.rows)
     tests["pre_trend"] = pre_trend_test(instruments, weights, residuals)
-    alerts = noise_alerts([names[at] for at in unsure], len(design.given))
-    if reason := design.too_few(level):
-        alerts = [reason]
-    return RingFit(inputs, columns, dict(zip(names, found, strict=True)), implied, tests, alerts)
+
+    reason = design.too_few(level)
+    alerts = [reason] if reason else noise_alerts(unsure, len(design.given))
+    estimate = Estimate(terms, level, alerts=tuple(alerts), by_reassignment=True)
+    return _record(inputs, exposures, estimate, partial(_with_design_test, inputs, tests), implied)
+
+
+def _record(
+    inputs: FitInputs,
+    exposures: Exposures,
+    estimate: Estimate,
+    tests: Callable[[Record], pd.DataFrame],
+    implied: Array | None,
+) -> Record:
+    """Give the terms their status. ``implied`` are the coefficients on a model's fitted effect."""
+    terms, reasons = assign_status(estimate.terms, precision_doubts(estimate.terms))
+    estimate = replace(estimate, terms=terms, warnings=tuple(reasons))
+    rings = _beside_edges(terms, exposures.edges)
+    if implied is not None:
+        rings["model"] = implied
+    dose = 1.0 if exposures.kind == "nearest" else float(np.ptp(inputs.policy)) or 1.0
+    tables, doses = {"rings": rings, "tests": tests}, dict.fromkeys(terms, dose)
+    return make_record(inputs, estimate, tables, doses, exposure=exposures.kind)
+
+
+def _beside_edges(terms: dict[str, Term], edges: list[float]) -> pd.DataFrame:
+    """Return the terms as a table, with the edges of their rings."""
+    names = [f"ring{k}" for k in range(1, len(edges))]
+    rings = pd.DataFrame({"inner": edges[:-1], "outer": edges[1:]}, names, dtype=float)
+    return tabulate_terms(terms)[COLUMNS].join(rings).rename_axis("term")
 
 
 def _explain_lost(inputs: FitInputs, edges: list[float], name: str, column: Array) -> None:
@@ -324,11 +278,15 @@ def _explain_lost(inputs: FitInputs, edges: list[float], name: str, column: Arra
         )
 
 
-def _tests(found: RingFit, edges: list[float], fit: Record) -> pd.DataFrame:
-    inputs, names = found.inputs, list(found.terms)
-    if inputs.assignments is not None:
-        return checks.tabulate(found.tests | {"design": shared.design_test(inputs)})
-    regression, model = inputs.regress(found.columns), [*found.columns.T]
+def _with_design_test(inputs: FitInputs, tests: dict[str, Outcome], fit: Record) -> pd.DataFrame:
+    return checks.tabulate(tests | {"design": checks.design_test(inputs)})
+
+
+def _regression_tests(
+    inputs: FitInputs, columns: dict[str, Array], edges: list[float], fit: Record
+) -> pd.DataFrame:
+    names, model = list(columns), list(columns.values())
+    regression = inputs.regress(np.column_stack(model))
     tests: dict[str, Any] = {"any_effect": partial(regression.test, range(len(names)))}
     if (distance := inputs.sample.distance) is None:
         others = [at for at, name in enumerate(names) if name != "own"]
@@ -337,11 +295,11 @@ def _tests(found: RingFit, edges: list[float], fit: Record) -> pd.DataFrame:
             inputs, model, checks.later_policy(inputs), checks.NO_PERIODS_BEFORE
         )
     else:
-        inside = exposure_maps.ring_of(distance, edges[:2])
+        inside = ring_of(distance, edges[:2])
         tests["pre_trend"] = partial(
             checks.pre_trend_near_source, inputs, model, inside.astype(float)
         )
-    tests["correlation"] = partial(correlation_test, inputs, regression.residuals)
+    tests["correlation"] = partial(checks.correlation_test, inputs, regression.residuals)
     return checks.tabulate({name: checks.attempt(test) for name, test in tests.items()})
 
 
@@ -354,4 +312,4 @@ def beside_model(inputs: FitInputs, fit: Record) -> pd.DataFrame:
         found = regress_on_rings(inputs, rings, fit.estimate.level, model=fit.estimate.fitted)
     except ValueError:  # No ring varies; the plot says so.
         return _beside_edges({}, [])
-    return _beside_edges(found.terms, rings.edges).assign(model=found.implied)
+    return found.table("rings")

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from spillover.estimation.errors import Places, with_fitted_errors
@@ -15,7 +16,7 @@ from spillover.estimation.randomisation.scores import Assignments
 from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.regression import Regression, regress
 from spillover.inputs.geometry import Geometry, Policy
-from spillover.inputs.sample import Observations
+from spillover.inputs.sample import Observations, Roles
 from spillover.model.parameters import Array, Index
 from spillover.solvers.response import Response
 
@@ -32,10 +33,10 @@ class FitInputs:
     clusters : array over the used rows, or None
     assignments : Assignments or None
         The design, if one was stated.
-    dates : array over the used rows
-        Each row's period, in a panel and in repeated cross-sections too.
     """
 
+    data: pd.DataFrame
+    roles: Roles
     geometry: Geometry
     sample: Observations
     source: Policy
@@ -44,7 +45,6 @@ class FitInputs:
     kernel: Kernel
     clusters: Index | None
     assignments: Assignments | None
-    dates: Index
 
     @cached_property
     def response(self) -> Response:

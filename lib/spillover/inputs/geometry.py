@@ -1,4 +1,4 @@
-"""A sample's map and network: which solver they go to, and what in them calls for care."""
+"""A sample's map and network, and the solver that they go to."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,27 +11,21 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from spillover.estimation.estimate import Term
-from spillover.estimation.kernels import typical_spacing
-from spillover.inputs.columns import counted, some
+from spillover.inputs.columns import locate
 from spillover.inputs.layout import Layout
 from spillover.inputs.limits import check_size
+from spillover.inputs.sample import Observations
 from spillover.model.parameters import Array, Index
 from spillover.solvers.box.grid import Box
 from spillover.solvers.box.response import GriddedPolicy
 from spillover.solvers.box.sources import Source, scattered_source
-from spillover.solvers.decay import DecayResponse
+from spillover.solvers.decay import DecayResponse, furthest
 from spillover.solvers.response import Response
 from spillover.solvers.units import Units
 from spillover.solvers.units.cells import directions
 
 # A function of (x1, x2, alpha[, t]), or values of shape (periods, units).
 Policy = Callable[..., Any] | Array
-
-# With fewer units than this near a border, the bend of the effect there is not seen.
-FEWEST_NEAR_BORDER = 10
-# A shock that this many treated units share no longer averages out among them.
-LARGE_GROUP = 10
 
 
 @dataclass(frozen=True)
@@ -167,91 +161,22 @@ def enclosing_box(layout: Layout) -> Box:
     return Box(x1=bounds[0], x2=bounds[1], alpha=bounds[2])
 
 
-def map_warnings(
-    geometry: Geometry, policy: Array, extent: float, range_: Term | None
-) -> list[str]:
-    """Return the warnings about the map, of which a network without one has none."""
-    if not geometry.mapped:
-        return []
-    border = _border(geometry, policy, extent)
-    if geometry.box is not None:
-        return border
-    return _shared_places(geometry) + _islands(geometry) + border + _coarseness(geometry, range_)
-
-
-def shared_histories(geometry: Geometry, policy: Array) -> str:
-    """Say so if the policy seems to have been set for large groups of neighbours."""
-    history = np.unique(policy.T, axis=0, return_inverse=True)[1]
-    sizes = np.bincount(history)
-    treated = policy.any(axis=0)
-    if np.median(sizes[history[treated]]) < LARGE_GROUP:
-        return ""
-    if geometry.mapped:
-        i, j = KDTree(geometry.points).query(geometry.points, 2)[1].T
-    else:
-        assert geometry.network is not None
-        i, j = geometry.network.nonzero()
-    # A policy drawn unit by unit has few histories too, but neighbours share one only by chance.
-    if np.mean(history[i] != history[j]) > 0.5 * (1 - np.sum((sizes / len(history)) ** 2)):
-        return ""
-    text = (
-        f"Large groups of units share one policy history: the {len(history):,} units have only "
-        f"{len(sizes):,}. A shock to such a group can pass for an effect, and these intervals "
-        "allow little for that. "
-    )
-    if geometry.box is not None:
-        return text + 'With no groups to reassign, try errors="fitted".'
-    return text + (
-        "If the policy was set state by state, say, name that column in assigned_by; at a single "
-        'border, try errors="fitted".'
-    )
-
-
-def _shared_places(geometry: Geometry) -> list[str]:
-    if not (shared := geometry.units.shared):
-        return []
-    return [
-        f"{counted(shared, 'unit')} are at the same place as another. Those at one place share "
-        "its cell of the map, in equal parts."
-    ]
-
-
-def _islands(geometry: Geometry) -> list[str]:
-    pieces = geometry.units.pieces
-    apart = np.flatnonzero(pieces != np.bincount(pieces).argmax())
-    if not len(apart):
-        return []
-    return [
-        f"The map falls into {pieces.max() + 1} pieces, and nothing diffuses through space "
-        f"between them. Outside the largest: {counted(len(apart), 'unit')} "
-        f"({some(geometry.layout.units[at] for at in apart)}), kept in the fit as islands."
-    ]
-
-
-def _coarseness(geometry: Geometry, range_: Term | None) -> list[str]:
-    spacing = geometry.units.spacing
-    if range_ is None or range_.status != "ok" or range_.estimate >= 2 * spacing:
-        return []
-    return [
-        f"The units, about {spacing:.3g} apart, are coarse beside the range. If the effect "
-        "spreads continuously within them, nu_s and the range are overstated."
-    ]
-
-
-def _border(geometry: Geometry, policy: Array, extent: float) -> list[str]:
-    """Warn if hardly any place with an outcome lies near the border, when that is longest."""
-    treated = policy != 0
-    split = treated[np.argmin(np.abs(treated.mean(axis=1) - 0.5))]
-    if split.all() or not split.any():
-        return []
-    observed = np.unique(geometry.layout.unit[geometry.layout.used])
-    distance = geometry.distance_across(split)[observed]
-    reach = max(extent / 10, 3 * typical_spacing(geometry.points))
-    near = int((np.abs(distance) <= reach).sum())
-    if near >= FEWEST_NEAR_BORDER:
-        return []
-    return [
-        f"Too few points lie near the border: {near} units with an outcome are within {reach:.3g} "
-        "of a unit on the other side. A spillover of shorter range would go unseen, and the "
-        "effect at the border is an extrapolation."
-    ]
+def read_curve(sample: Observations, name: str, geometry: str) -> Curve:
+    """Check the distances at which the source is on, and find the shortest range they show."""
+    layout, distance = sample.layout, np.asarray(sample.distance)
+    on = sample.doses[0, layout.unit[layout.used]] != 0
+    if geometry == "point" and (inside := on & (distance == 0)).any():
+        where = locate(layout.index[layout.rows[layout.used]], inside)
+        raise ValueError(
+            f"the distance {name!r} is 0 in {where}, where a point's effect is infinite; give "
+            'the source\'s own radius there, or use geometry="line"'
+        )
+    distinct = np.unique(distance[on])
+    if len(distinct) < 3:
+        raise ValueError(
+            f"a curve needs rows at 3 or more distances where the source is on, and {name!r} has "
+            f"{len(distinct)}"
+        )
+    # At a shorter range the curve is a spike on the nearest rows, with an absurd height.
+    shortest = max(distinct[0] / 5, (distinct[1] - distinct[0]) / 5, furthest(distinct) / 1000)
+    return Curve(name, distance, geometry, float(shortest))

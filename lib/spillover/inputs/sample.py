@@ -160,7 +160,9 @@ class Observations:
 
     Attributes
     ----------
-    policy : array of shape (periods, units), or None
+    policy : array of shape (periods, units), or None without a source column
+    dates : array
+        Each row's period, in a panel and in repeated cross-sections too.
     notes : list of str
         How the table was read.
     control_names : list of str
@@ -169,6 +171,7 @@ class Observations:
 
     layout: Layout
     policy: Array | None
+    dates: Index
     outcome: Array
     controls: Array
     effects: dict[str, Index]
@@ -179,6 +182,13 @@ class Observations:
     distance: Array | None = None
     control_names: list[str] = field(default_factory=list)
 
+    @property
+    def doses(self) -> Array:
+        """The policy, which is one everywhere if no column gives it."""
+        if self.policy is None:
+            return np.ones((self.layout.period.max() + 1, len(self.layout.units)))
+        return np.nan_to_num(self.policy)  # Round one source, a row left out may have none.
+
 
 def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
     """Check ``data`` and arrange it. Whatever is left out or filled in gets a warning."""
@@ -186,6 +196,12 @@ def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
     check_size("controls", len(roles.controls))
     warnings: list[str] = []
     notes: list[str] = []
+    time, meaning = roles.time, roles.period
+    stacked = time is not None and roles.unit is None
+    if stacked:  # Repeated cross-sections have period effects, and no unit effects.
+        if roles.distance is None:
+            raise ValueError("a panel needs the unit column as well as the time column")
+        roles = replace(roles, time=None, period=None, absorb=[*roles.absorb, _given(time)])
     roles = absorb_categories(data, roles, warnings)
     absorb = [absorbed_columns(term, data.columns) for term in roles.absorb]
     numeric = _given(
@@ -261,9 +277,13 @@ def read_sample(data: pd.DataFrame, roles: Roles) -> Observations:
     policy = None
     if roles.source is not None:
         policy = _read_policy(layout, values[roles.source].to_numpy()[order], roles, warnings)
+    dates = period[kept]
+    if stacked:
+        dates = read_periods(table[time].iloc[kept], meaning, warnings.append)[0]
     return Observations(
         layout,
         policy,
+        dates=dates,
         outcome=used[roles.outcome],
         controls=np.array([used[name] for name in roles.controls]).reshape(-1, len(kept)).T,
         effects=effects,

@@ -11,10 +11,16 @@ from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from spillover.estimation.estimate import Estimate, JointTest, Outcome
-from spillover.estimation.exposure import exposures, spillover_regressors, spillover_test
+from spillover.estimation.exposure import (
+    exposures,
+    link_shares,
+    spillover_regressors,
+    spillover_test,
+)
 from spillover.estimation.hac import robust_covariance
 from spillover.estimation.kernels import default_bandwidth
 from spillover.estimation.projection import COLLINEAR, independent_columns
+from spillover.estimation.randomisation.ranks import balance_test
 from spillover.estimation.randomisation.scores import LEADS
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.model.parameters import Array, Index, Rates, by_rate
@@ -80,7 +86,7 @@ def later_policy(inputs: FitInputs) -> list[Array]:
 
 def pre_trend_near_source(inputs: FitInputs, model: list[Array], nearness: Array) -> JointTest:
     """Test that the outcome's slope in ``nearness`` was steady before the source came on."""
-    if not (dates := inputs.dates).any():
+    if not (dates := inputs.sample.dates).any():
         raise ValueError("it needs time")
     before = np.unique(dates[dates < dates[inputs.lagged(0) != 0].min()])
     spans = [np.where(np.isin(dates, span), nearness, 0) for span in np.array_split(before, SPANS)]
@@ -320,3 +326,21 @@ def _pairs_by_link(network: sparse.csr_array, cluster: Index | None) -> Index:
     order = np.argsort(paths, kind="stable")
     middle = linked[order[np.cumsum(paths[order]) <= 2 * MOST_PAIRS]]
     return np.column_stack(sparse.triu((middle.T @ middle) > linked, 1).nonzero())
+
+
+def design_test(inputs: FitInputs) -> Outcome:
+    """Compare the real assignment with the draws, by places, controls and exposures."""
+    assert inputs.assignments is not None
+    geometry, (periods, units) = inputs.geometry, inputs.policy.shape
+    neighbours, traits = [], [*geometry.layout.planar.T]
+    if geometry.mapped:
+        neighbours.append(geometry.units.weights.sign())
+    if (links := geometry.network) is not None:
+        neighbours.append(link_shares(links, units))
+        traits += [links.sign().sum(axis=axis) for axis in (0, 1)]
+    table = np.zeros((units, periods, len(traits) + inputs.sample.controls.shape[1]))
+    for at, trait in enumerate(traits):
+        table[..., at] = trait[:, None] - trait.mean()
+    controls = inputs.sample.controls
+    table[(*inputs.rows, np.s_[len(traits) :])] = controls - controls.mean(axis=0)
+    return balance_test(inputs.assignments, table, neighbours)
