@@ -106,7 +106,6 @@ MOVED = {
     "solvers.scattered": "solvers.box.sources",
     "solvers.sources": "solvers.box.sources",
     "solvers.units.filters": "spillover_book.released",
-    "solvers.units.products": "numerics",
     "solvers.units.response": "solvers.units.map",
     "solvers.units.schedule": "solvers.schedule",
     "solvers.units_krylov": "solvers.units.krylov",

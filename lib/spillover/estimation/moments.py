@@ -30,7 +30,7 @@ from spillover.model.parameters import (
     Rates,
     by_rate,
 )
-from spillover.solvers.response import Prediction, Response, without_rounding
+from spillover.solvers.response import Prediction, Response, summed, without_rounding
 
 BLOCKS = ("border", "network", "entropy", "sensitivities")
 # An instrument is left out if the earlier ones explain all but this share of its length. It would
@@ -320,7 +320,7 @@ class Objective:
         self._effects = [*means, "border"]
         self._observed = np.concatenate([outcome @ part for part in parts])
         loadings = np.vstack([*(projection.on_raw(part).T for part in parts), *means.values()])
-        self._predict = response.summed(loadings)
+        self._predict = summed(response, loadings)
         if coordinates.local:
             # With no spread and the fastest decay, the effect is the source over kappa.
             kappa = float(np.exp(coordinates.whole.high.kappa))

@@ -7,7 +7,7 @@ import numpy as np
 
 from spillover.model.closed_forms import decay_profile
 from spillover.model.parameters import Array, Rates
-from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
+from spillover.solvers.response import Channel, Prediction
 
 
 def furthest(distance: Array) -> float:
@@ -53,9 +53,7 @@ class DecayResponse:
         curve[:, on] = decay_profile(self.distance[on], reach, self.geometry)
         tau, by_range = curve * self.source / rates.kappa
         by_nu = by_range / (2 * reach * rates.kappa)
-        slopes = np.column_stack([by_nu, 0 * tau, 0 * tau, -ratio * by_nu - tau / rates.kappa])
-        return Prediction(tau, slopes, math.nan, np.zeros(4))
-
-    def summed(self, loadings: Array) -> Predictor:
-        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``."""
-        return summed_row_by_row(self.predict, loadings)
+        slopes = Rates(
+            nu_s=by_nu, nu_n=0 * tau, lam=0 * tau, kappa=-ratio * by_nu - tau / rates.kappa
+        )
+        return Prediction(tau, np.column_stack(slopes), math.nan, np.zeros(4))

@@ -63,16 +63,6 @@ def without_rounding(effects: Array, size: float | None = None) -> Array:
     return np.where(np.abs(effects) <= 1e-8 * largest, 0.0, effects)
 
 
-def summed_row_by_row(predict: Predictor, loadings: Array) -> Predictor:
-    """Return `Response.summed` for a solver that has no shorter way."""
-
-    def summed(rates: Rates) -> Prediction:
-        rows = predict(rates)
-        return replace(rows, tau=loadings @ rows.tau, sensitivities=loadings @ rows.sensitivities)
-
-    return summed
-
-
 class Response(Protocol):
     """A fixed policy, seen at the rows of a sample, as a function of the rates."""
 
@@ -102,20 +92,29 @@ class Response(Protocol):
     def predict(self, rates: Rates) -> Prediction:
         """Return tau with its derivatives, which are one-sided where a rate is zero."""
 
-    def summed(self, loadings: Array) -> Predictor:
-        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``.
-
-        This is for a search. It may learn from the rates that it is asked for, so its answers
-        agree with `predict`, and with one another, only to the solver's accuracy.
-        """
-
 
 @runtime_checkable
 class ReducedModel(Protocol):
-    """A `Response` whose calls of `summed` can share what they learn.
+    """A `Response` that finds sums over its rows in a small basis, as a search needs them."""
 
-    The function from `summed` also takes an ``accuracy``, the relative error that will do.
-    """
+    def summed(self, loadings: Array) -> Predictor:
+        """See `summed`. This function also takes an ``accuracy``, the relative error that will do.
+
+        It may learn from the rates that it is asked for, so its answers agree with `predict`, and
+        with one another, only to the solver's accuracy.
+        """
 
     def for_search(self) -> Response:
-        """Return a copy in which they do."""
+        """Return a copy whose calls of `summed` share what they learn."""
+
+
+def summed(response: Response, loadings: Array) -> Predictor:
+    """Return ``response.predict``, with the rows replaced by sums over them: ``loadings @ tau``."""
+    if isinstance(response, ReducedModel):
+        return response.summed(loadings)
+
+    def row_by_row(rates: Rates) -> Prediction:
+        rows = response.predict(rates)
+        return replace(rows, tau=loadings @ rows.tau, sensitivities=loadings @ rows.sensitivities)
+
+    return row_by_row

@@ -38,20 +38,28 @@ def find_spells(periods: Array, step: float | None = None) -> list[Spell]:
 
 
 class Schedule(NamedTuple):
-    """Sources as ``initial + loadings @ patterns``, and the spells over which they act.
+    """Patterns over the units, each with its size in each period.
 
-    A staggered policy has one pattern for each cohort, however long the panel.
+    Attributes
+    ----------
+    patterns : array of shape (units, patterns)
+    loadings : array of shape (periods, patterns)
+    spells : list of Spell
+        Over which they act, from zero. With none, they have always acted, and the system rests.
     """
 
-    initial: Array
-    loadings: Array
     patterns: Array
+    loadings: Array
     spells: list[Spell]
 
-    @classmethod
-    def of(cls, sources: Array, periods: Array, step: float | None = None) -> "Schedule":
-        """Find the patterns in ``sources``, of shape (periods, units), by singular values."""
-        left, size, right = np.linalg.svd(sources - sources[0], full_matrices=False)
-        kept = size > 1e-10 * size[0]
-        patterns = size[kept, None] * right[kept]
-        return cls(sources[0].copy(), left[:, kept], patterns, find_spells(periods, step))
+
+def split_policy(sources: Array, periods: Array, step: float | None) -> tuple[Schedule, Schedule]:
+    """Split sources of shape (periods, units) into their first value and their changes.
+
+    The changes' patterns are their singular vectors, so a staggered policy has one for each
+    cohort, however long the panel.
+    """
+    left, size, right = np.linalg.svd(sources - sources[0], full_matrices=False)
+    kept = size > 1e-10 * size[0]
+    changes = Schedule(size[kept] * right[kept].T, left[:, kept], find_spells(periods, step))
+    return Schedule(sources[:1].T.copy(), np.ones((len(sources), 1)), []), changes

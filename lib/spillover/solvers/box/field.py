@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from spillover.model.parameters import RATES, Array, Parameters
 from spillover.numerics import one_blas_thread
 from spillover.solvers.box.grid import Box, Grid
-from spillover.solvers.box.operator import DENSE_LIMIT, EXTREME_INTERACTION, BoxOperator
+from spillover.solvers.box.operator import EXTREME_INTERACTION, BoxOperator
 from spillover.solvers.box.sources import Patterns, node_averages, probes, skeleton, varying_axes
 
 # The share of the field's maximum that interpolation along one axis may get wrong. Two axes and the
@@ -29,6 +29,8 @@ HALVING_TOLERANCE = 1e-3
 FIRST_NODES = (1, 65, 65, 33)
 # Beyond this, a default call would take minutes and gigabytes.
 MOST_DEFAULT_NODES = 4_500_000
+# The cosine transform of an axis with fewer cells is quick at any multiple of eight.
+SHORT_AXIS = 192
 # Along an axis that has no grid, `Field.values` has enough nodes for a smooth plot.
 PLOTTING_NODES = 129
 # These bound the memory, where each place along a frozen axis may need a solve of its own.
@@ -217,7 +219,7 @@ def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
     growth = np.where(excess > 0.8, np.clip(1.15 * np.sqrt(excess), 1.0, 16.0), 1.0)
     while (growth > 1.1).any():
         wanted = cells * growth
-        if cells.all() and wanted.max() < DENSE_LIMIT - 8:  # Matrices transform any size as fast.
+        if cells.all() and wanted.max() < SHORT_AXIS:
             shape = tuple(8 * math.ceil(n / 8) + 1 for n in wanted)
         else:
             shape = tuple(_fast_size(n) + 1 if n else 1 for n in wanted)

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.interpolate import NdBSpline
 
-from spillover.model.parameters import Array, Index
+from spillover.model.parameters import Array
 
 AXES = ("x1", "x2", "alpha")
 # More nodes would take more than a few gigabytes.
@@ -134,31 +135,13 @@ class Grid:
         """The offsets from a cell's first node to each of its nodes."""
         return itertools.product(*((0, 1) if n > 1 else (0,) for n in self.shape))
 
-    def locate(self, points: Array) -> tuple[Index, Array]:
-        """Return each point's cell, and how far across the cell it lies along each axis."""
-        last = np.array(self.shape) - 1
-        position = np.clip((points - self.box.bounds[:, 0]) / self.steps, 0, last)
-        cells = np.minimum(position.astype(np.intp), np.maximum(last - 1, 0))
-        return cells, position - cells
-
     def interpolator(self, points: Array) -> sparse.csr_array:
         """The matrix that takes flattened node values to multilinear values at ``points``."""
-        cells, across = self.locate(points)
-        corners = list(self.corners())
-        nodes = [np.ravel_multi_index(tuple((cells + c).T), self.shape) for c in corners]
-        weights = [np.where(c, across, 1 - across).prod(axis=1) for c in corners]
-        starts = np.arange(len(points) + 1) * len(corners)
-        return sparse.csr_array(
-            (np.ravel(weights, order="F"), np.ravel(nodes, order="F"), starts),
-            shape=(len(points), math.prod(self.shape)),
+        bounds, degrees = self.box.bounds, tuple(min(n - 1, 1) for n in self.shape)
+        knots = tuple(
+            np.pad(axis, 1, "edge") if len(axis) > 1 else ends
+            for axis, ends in zip(self.axes, bounds, strict=True)
         )
-
-
-def along_axes(matrices: Sequence[Array], u: Array) -> Array:
-    """Apply one matrix along each of the last three axes."""
-    first, second, third = matrices
-    planes = (u.reshape(-1, u.shape[-1]) @ third.T).reshape(*u.shape[:-1], -1)
-    # Many products of single numbers would be slow.
-    planes = second @ planes if second.size > 1 else second * planes
-    solid = first @ planes.reshape(*u.shape[:-2], -1)
-    return solid.reshape(*u.shape[:-3], len(first), len(second), len(third))
+        matrix = NdBSpline.design_matrix(np.clip(points, *bounds.T), knots, degrees)
+        matrix.resize(len(points), math.prod(self.shape))
+        return matrix

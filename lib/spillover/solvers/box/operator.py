@@ -20,7 +20,7 @@ an (x1, alpha) plane of steps :math:`h_1, h_\alpha` is :math:`(M \otimes M)^{-1}
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage, sparse
@@ -28,26 +28,16 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from spillover.model.parameters import Array, Index, Rates
-from spillover.solvers.box.grid import Grid, along_axes
+from spillover.solvers.box.grid import Grid
 
 Solve = Callable[[Array], Array]
 
 # Up to this many stored numbers, a banded factorisation beats iterating.
 BAND_LIMIT = 1_500_000
-# Up to this many nodes an axis, the cosine transform is faster as a matrix than as an FFT.
-DENSE_LIMIT = 200
 # Planes are iterated on together up to this many nodes, which fit in the processor's cache.
 NODES_AT_ONCE = 30_000
 # Beyond this share of its bound, lam leaves the cosines a poor preconditioner.
 EXTREME_INTERACTION = 0.95
-
-
-@lru_cache(32)
-def _cosines(count: int) -> tuple[Array, Array]:
-    """The cosine transform and its inverse, as matrices."""
-    if count == 1:
-        return np.ones((1, 1)), np.ones((1, 1))
-    return fft.dct(np.eye(count), 1, axis=0), fft.idct(np.eye(count), 1, axis=0)
 
 
 def _tridiagonals(shares: Array, step: float) -> tuple[Array, Array, Array, Array]:
@@ -180,13 +170,7 @@ class BoxOperator:
 
 def _by_cosines(decay: Array) -> Solve:
     """Solve without the mixed term, where every cosine is an eigenvector with its own ``decay``."""
-    shape = decay.shape[-3:]
-    axes = [axis for axis in (-3, -2, -1) if shape[axis] > 1]
-    if not axes:
-        return lambda f: f / decay
-    if len(axes) > 1 and max(shape) <= DENSE_LIMIT:
-        forward, backward = zip(*map(_cosines, shape), strict=True)
-        return lambda f: along_axes(backward, along_axes(forward, f) / decay)
+    axes = [axis for axis in (-3, -2, -1) if decay.shape[axis] > 1]
     return lambda f: fft.idctn(fft.dctn(f, 1, axes=axes) / decay, 1, axes=axes)
 
 

@@ -16,7 +16,7 @@ from spillover.solvers.box.grid import Box, Grid
 from spillover.solvers.box.operator import BoxOperator
 from spillover.solvers.box.solve import history, slope_of, steady, transient
 from spillover.solvers.box.sources import Source, node_averages, probes, snapshots, varying_axes
-from spillover.solvers.response import Channel, Prediction, Predictor, summed_row_by_row
+from spillover.solvers.response import Channel, Prediction
 from spillover.solvers.schedule import find_spells
 
 # A range shorter than the distance from the border to this many places cannot be seen.
@@ -210,16 +210,18 @@ class BoxResponse:
         grid, patterns = self.policy.grid, self.policy.patterns
         if grid.shape[2] == 1:
             return patterns(*points.T)
-        cells, across = grid.locate(points)
-        offsets = (np.arange(12) - 5.5) / 6
+        last, step = grid.shape[2] - 1, grid.steps[2]
+        position = np.clip((points[:, 2] - grid.axes[2][0]) / step, 0, last)
+        below = np.minimum(np.floor(position), last - 1)
+        offsets = (np.arange(12) - 5.5) / 6  # The midpoint rule, over the two cells of a hat.
         hat = (1 - np.abs(offsets)) / 6
-        last = grid.shape[2] - 1
-        smoothed = []
-        for node in (cells[:, 2:], cells[:, 2:] + 1):
-            mirrored = last - np.abs(last - np.abs(node + offsets))
-            alpha = grid.axes[2][0] + mirrored * grid.steps[2]
-            smoothed.append(patterns(points[:, :1], points[:, 1:2], alpha) @ hat)
-        return smoothed[0] + across[:, 2] * (smoothed[1] - smoothed[0])
+
+        def averaged(node: Array) -> Array:
+            mirrored = last - np.abs(last - np.abs(node[:, None] + offsets))
+            return patterns(points[:, :1], points[:, 1:2], grid.axes[2][0] + mirrored * step) @ hat
+
+        lower, upper = averaged(below), averaged(below + 1)
+        return lower + (position - below) * (upper - lower)
 
     def _observe(self, values: Array) -> Array:
         flat = values.reshape(-1, self._interpolator.shape[1])
@@ -276,7 +278,3 @@ class BoxResponse:
         rows = solved[:, self.cells]
         border = solved @ self._border if self._border.any() else np.full(5, np.nan)
         return Prediction(rows[0], rows[1:].T, float(border[0]), border[1:])
-
-    def summed(self, loadings: Array) -> Predictor:
-        """Return `predict`, with the rows replaced by sums over them: ``loadings @ tau``."""
-        return summed_row_by_row(self.predict, loadings)

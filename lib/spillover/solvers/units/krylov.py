@@ -1,7 +1,7 @@
 """Diffusion through space and a network, whose Laplacians share no eigenvectors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import expm
@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from spillover.model.parameters import Array, Rates
 from spillover.numerics import one_blas_thread
 from spillover.solvers.schedule import Schedule, Spell
-from spillover.solvers.units.resolvent import Resolvent, SplitOperator
+from spillover.solvers.units.resolvent import Solve, SplitOperator
 
 # The relative change at which the series stops: far below the error of the cells themselves.
 TOLERANCE = 5e-5
@@ -28,8 +28,6 @@ SHIFT = 6.0
 # rule, and not so much that it lengthens the series.
 COUPLING = 0.3
 
-# Takes the columns of a right-hand side, and a tolerance.
-Solve = Callable[[Array, float], Array]
 # Multiplies columns by each channel's Laplacian.
 Laplacians = Sequence[Callable[[Array], Array]]
 
@@ -64,51 +62,33 @@ class Expansion:
         return np.array([np.tensordot(*part, ((1, 2), (0, 2))) for part in self.parts(derivatives)])
 
 
-@dataclass(frozen=True)
-class Part:
-    """Columns of ``sources`` that act by ``loadings`` over ``spells``; with none, at rest.
+def choose_shift(schedule: Schedule, kappa: float, speeds: Sequence[float] = (1.0,)) -> float:
+    """Centre the polynomial on the lags that matter: from one step to the memory's length."""
+    if not schedule.spells:
+        return 0.0
+    step, decay = schedule.spells[-1].duration, kappa * np.array(speeds)
+    memory = np.clip(2 / decay, step, sum(spell.duration for spell in schedule.spells))
+    shifts = SHIFT / np.sqrt(step * memory) / (1 + decay * step / 2) / speeds
+    return float(shifts.prod() ** (1 / len(shifts)))
+
+
+def solve_in_full(
+    operator: SplitOperator,
+    schedule: Schedule,
+    rates: Rates,
+    derivatives: bool,
+    speeds: Sequence[float] = (1.0,),
+) -> Expansion:
+    """Return the response of the units.
 
     Every rate is multiplied by each of ``speeds`` in turn, and the periods of the results follow
     one another.
     """
-
-    sources: Array
-    loadings: Array
-    spells: list[Spell]
-    speeds: tuple[float, ...] = (1.0,)
-
-    def shift(self, kappa: float) -> float:
-        """Centre the polynomial on the lags that matter: from one step to the memory's length."""
-        if not self.spells:
-            return 0.0
-        step = self.spells[-1].duration
-        decay = kappa * np.array(self.speeds)
-        memory = np.clip(2 / decay, step, sum(spell.duration for spell in self.spells))
-        shifts = SHIFT / np.sqrt(step * memory) / (1 + decay * step / 2) / self.speeds
-        return float(shifts.prod() ** (1 / len(shifts)))
-
-    def solve(self, operator: SplitOperator, rates: Rates, derivatives: bool) -> Expansion:
-        """Return the response of the units."""
-        shift = self.shift(rates.kappa)
-        laplacians = [m.dot for m in operator.whole.values()] if derivatives else []
-        resolvent = Resolvent(operator, rates, rates.kappa + shift)
-        return self.expand(resolvent, laplacians, self.sources, shift)
-
-    def expand(
-        self,
-        solve: Solve,
-        laplacians: Laplacians,
-        sources: Array,
-        shift: float,
-        terms: range = range(MAX_STEPS),
-    ) -> Expansion:
-        """Return the response in any coordinates, in which ``solve`` inverts ``shift + A``.
-
-        Convergence is looked for only at these numbers of ``terms``.
-        """
-        if not self.spells:
-            return _at_rest(solve, laplacians, sources, np.repeat(self.speeds, len(self.loadings)))
-        return _from_zero(solve, laplacians, sources, self, shift, terms)
+    shift = choose_shift(schedule, rates.kappa, speeds)
+    laplacians = [m.dot for m in operator.whole.values()] if derivatives else []
+    return expand(
+        operator.resolvent(rates, rates.kappa + shift), laplacians, schedule, shift, speeds
+    )
 
 
 class KrylovSolution:
@@ -120,15 +100,16 @@ class KrylovSolution:
     Later vectors get less weight in the sum, so their solves are less exact.
     """
 
-    def __init__(self, operator: SplitOperator, areas: Array, schedule: Schedule) -> None:
+    def __init__(
+        self, operator: SplitOperator, areas: Array, initial: Schedule, changes: Schedule
+    ) -> None:
         self.operator, self.areas = operator, areas[operator.order]
-        loadings, patterns = schedule.loadings, schedule.patterns.T[operator.order]
+        patterns, loadings, spells = changes
         self.shape, self.names = (len(loadings), len(areas)), ["tau", *operator.whole, "kappa"]
         batches = [np.s_[:, k : k + BATCH] for k in range(0, patterns.shape[1], BATCH)]
-        self.parts = [Part(patterns[k], loadings[k], schedule.spells) for k in batches]
-        if schedule.initial.any():
-            initial = schedule.initial[operator.order, None]
-            self.parts.append(Part(initial, np.ones((len(loadings), 1)), []))
+        self.parts = [Schedule(patterns[k][operator.order], loadings[k], spells) for k in batches]
+        if initial.patterns.any():
+            self.parts.append(initial._replace(patterns=initial.patterns[operator.order]))
         self._last: dict[Rates, dict[str, Array]] = {}
 
     def __call__(self, rates: Rates, derivatives: bool) -> dict[str, Array]:
@@ -146,8 +127,7 @@ class KrylovSolution:
         """Return tau under each multiple of ``rates``, as (speeds, periods, units)."""
         tau = np.zeros((len(speeds) * self.shape[0], self.shape[1]))
         for part in self.parts:
-            expansion = replace(part, speeds=tuple(speeds)).solve(self.operator, rates, False)
-            tau += expansion.fields(False)[0]
+            tau += solve_in_full(self.operator, part, rates, False, speeds).fields(False)[0]
         return tau.take(self.operator.places, axis=1).reshape(-1, *self.shape)
 
     @one_blas_thread
@@ -155,7 +135,7 @@ class KrylovSolution:
         names = self.names if derivatives else ["tau"]
         fields = np.zeros((len(names), *self.shape))
         for part in self.parts:
-            fields += part.solve(self.operator, rates, derivatives).fields(derivatives)
+            fields += solve_in_full(self.operator, part, rates, derivatives).fields(derivatives)
         return dict(zip(names, fields.take(self.operator.places, axis=2), strict=True))
 
 
@@ -178,10 +158,26 @@ def _at_rest(solve: Solve, laplacians: Laplacians, source: Array, speeds: Array)
     return Expansion(vectors, scales, weights, slopes)
 
 
-def _from_zero(
-    solve: Solve, laplacians: Laplacians, patterns: Array, part: Part, shift: float, terms: range
+def expand(
+    solve: Solve,
+    laplacians: Laplacians,
+    schedule: Schedule,
+    shift: float,
+    speeds: Sequence[float] = (1.0,),
+    terms: range = range(MAX_STEPS),
 ) -> Expansion:
-    """Return the response to ``patterns`` from zero, where ``solve`` inverts ``shift + A``."""
+    r"""Return the response to a schedule in any coordinates, where ``solve`` inverts ``shift + A``.
+
+    Arnoldi's method gives orthonormal vectors :math:`V` and a small matrix :math:`H` with
+    :math:`(\sigma + A)^{-1} V \approx V H`. The response is :math:`V c`, where
+
+    .. math:: \dot c = -(H^{-1} - \sigma I)\, c + e_1 \cdot \text{loading}(t) .
+
+    Convergence is looked for only at these numbers of ``terms``.
+    """
+    patterns, loadings, spells = schedule
+    if not spells:
+        return _at_rest(solve, laplacians, patterns, np.repeat(speeds, len(loadings)))
     size, blocks = np.linalg.norm(patterns), 1 + len(laplacians)
     # Room for 200 million numbers at most. Pages that no step reaches cost no memory.
     room = min(max(200_000_000 // (blocks * patterns.size), 50), terms.stop)
@@ -190,14 +186,13 @@ def _from_zero(
     flat = basis.reshape(len(basis), -1)
     hessenberg = np.zeros((len(basis), len(basis)))
     scales = np.ones(len(laplacians))
-    weights = np.zeros((len(part.speeds), len(part.loadings), 0, patterns.shape[1]))
-    changes, enough = (
-        [1.0, 1.0],
-        max(TOLERANCE, TOLERANCE_OVER_SPEEDS * np.ptp(np.log(part.speeds))),
-    )
+    weights = np.zeros((len(speeds), len(loadings), 0, patterns.shape[1]))
+    changes = [1.0, 1.0]
+    enough = max(TOLERANCE, TOLERANCE_OVER_SPEEDS * np.ptp(np.log(speeds)))
     importance = np.linalg.norm(patterns, axis=0)
     for steps in range(1, len(basis)):
         last, new = basis[steps - 1], basis[steps]
+        # A late vector has little weight, so its solve may be rougher.
         tolerance = min(enough / min(max(changes[-2:]), 1), 1e-2)
         new[0] = solve(last[0], tolerance)
         if laplacians:
@@ -223,13 +218,14 @@ def _from_zero(
         previous = np.pad(weights, [(0, 0), (0, 0), (0, steps - weights.shape[2]), (0, 0)])
         # A passing Ritz value on the wrong side overflows; the next step removes it.
         with np.errstate(all="ignore"):
-            solved = [_integrate(k * generator, part.spells, part.loadings) for k in part.speeds]
+            solved = [_integrate(k * generator, spells, loadings) for k in speeds]
             weights, slopes = np.stack(solved, axis=1)
             change = np.max(
                 np.linalg.vector_norm((weights - previous) * importance, axis=(1, 2, 3))
                 / np.linalg.vector_norm(weights * importance, axis=(1, 2, 3))
             )
         changes.append(float(change) if change < 1 else 1.0)
+        # One small change may be chance, so the one before must be fairly small too.
         if exhausted or (changes[-1] < enough and changes[-2] < 30 * enough):
             weights, slopes = size * np.vstack(weights), size * np.vstack(slopes)
             return Expansion(basis[:steps], np.append(1, scales), weights, slopes)

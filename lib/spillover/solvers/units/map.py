@@ -13,11 +13,11 @@ from scipy.sparse.csgraph import connected_components
 
 from spillover.model.parameters import RATES, Array, Index, Rates
 from spillover.solvers.response import Channel, Prediction, Predictor
-from spillover.solvers.schedule import Schedule
+from spillover.solvers.schedule import split_policy
 from spillover.solvers.units.cells import EARTH_RADIUS, Cells, directions
 from spillover.solvers.units.krylov import KrylovSolution
 from spillover.solvers.units.reduced import ACCURACY, ReducedBasis, reduced_bases
-from spillover.solvers.units.resolvent import SplitOperator
+from spillover.solvers.units.resolvent import SplitOperator, split_links
 from spillover.solvers.units.spectral import SpectralSolution, find_modes
 
 # Beyond this many patterns times units, a basis for all rates would take over a gigabyte.
@@ -256,7 +256,7 @@ class Units:
 
     @cached_property
     def _operator(self) -> SplitOperator:
-        return SplitOperator(self.laplacians)
+        return split_links(self.laplacians)
 
     def steady_state(self, rates: Rates, source: ArrayLike) -> Array:
         """Return each unit's long-run effect of a lasting source of shape (units,)."""
@@ -276,8 +276,8 @@ class Units:
         (t - step, t]; through the rest of a gap the previous source stays in force. ``step`` is
         the length of one period, by default the shortest time between two of them.
         """
-        schedule = Schedule.of(*self._checked(sources, periods), step)
-        solution = KrylovSolution(self._operator, self.areas, schedule)
+        initial, changes = split_policy(*self._checked(sources, periods), step)
+        solution = KrylovSolution(self._operator, self.areas, initial, changes)
         return solution(check_rates(rates), derivatives=False)["tau"]
 
     def response(
@@ -305,12 +305,12 @@ class Units:
             if index.dtype.kind not in "iu" or ((index < 0) | (index >= count)).any():
                 raise ValueError(f"{name} must hold whole numbers from 0 to {count - 1}")
         cells = np.ravel_multi_index((period, unit), policy.shape)
-        schedule = Schedule.of(policy, times, step)
+        initial, changes = split_policy(policy, times, step)
         solution: SpectralSolution | KrylovSolution
-        if list(self.laplacians) == ["nu_s"] and schedule.patterns.size <= _SPECTRAL_LIMIT:
-            solution = find_modes(self._operator, self.areas, self.extent, schedule)
+        if list(self.laplacians) == ["nu_s"] and changes.patterns.size <= _SPECTRAL_LIMIT:
+            solution = find_modes(self._operator, self.areas, self.extent, initial, changes)
         else:
-            solution = KrylovSolution(self._operator, self.areas, schedule)
+            solution = KrylovSolution(self._operator, self.areas, initial, changes)
         untreated = (policy == 0).T.astype(float)
         beside = self._cells.beside(untreated) if self.extent else self.network @ untreated
         at_border = (policy != 0) & (beside.T > 0)

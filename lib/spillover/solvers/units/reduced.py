@@ -13,9 +13,19 @@ from typing import Any
 import numpy as np
 
 from spillover.model.parameters import Array, Rates
-from spillover.numerics import eigh, one_blas_thread, padded, product
-from spillover.solvers.units.krylov import SHIFT, TOLERANCE, Expansion, KrylovSolution, Part
-from spillover.solvers.units.resolvent import Resolvent
+from spillover.numerics import eigh, one_blas_thread
+from spillover.solvers.schedule import Schedule
+from spillover.solvers.units.krylov import (
+    SHIFT,
+    TOLERANCE,
+    Expansion,
+    KrylovSolution,
+    choose_shift,
+    expand,
+    solve_in_full,
+)
+from spillover.solvers.units.products import padded, product
+from spillover.solvers.units.resolvent import Solve
 
 # The largest error of tau, as estimated from its residual, beside its size. That of a smooth sum
 # is usually far smaller.
@@ -41,10 +51,10 @@ MOST_NUMBERS = 1e8
 def reduced_bases(solution: KrylovSolution) -> list["ReducedBasis"]:
     """Return a basis, which has learnt nothing yet, for each part of a solution."""
     periods, count = solution.shape
-    patterns = sum(part.sources.shape[1] for part in solution.parts)
+    patterns = sum(part.patterns.shape[1] for part in solution.parts)
     numbers = max(patterns, 1) * max(count, 40 * periods)
     room = int(np.clip(MOST_NUMBERS // numbers, FIRST_VECTORS, MOST_VECTORS))
-    rough = lru_cache(4)(partial(Resolvent, solution.operator, shift=1.0))
+    rough = lru_cache(4)(partial(solution.operator.resolvent, shift=1.0))
     return [ReducedBasis(solution, part, room, rough) for part in solution.parts]
 
 
@@ -65,13 +75,13 @@ class ReducedBasis:
     def __init__(
         self,
         solution: KrylovSolution,
-        part: Part,
+        part: Schedule,
         room: int,
-        rough: Callable[[Rates], Resolvent],
+        rough: Callable[[Rates], Solve],
     ) -> None:
         self._operator, self._part = solution.operator, part
         self._rough, self._areas = rough, solution.areas
-        (count, patterns), periods = part.sources.shape, len(part.loadings)
+        (count, patterns), periods = part.patterns.shape, len(part.loadings)
         self._vectors = np.zeros((room, patterns, count))
         self._laplacians = np.zeros((len(self._operator.whole), patterns, room, room))
         outflows = {name: m.diagonal() for name, m in self._operator.whole.items()}
@@ -91,7 +101,7 @@ class ReducedBasis:
         """
         coefficients = self._coefficients(rates, accuracy)
         if coefficients is None:
-            expansion = self._part.solve(self._operator, rates, True)
+            expansion = solve_in_full(self._operator, self._part, rates, True)
             self._learn(expansion)
             fields = expansion.fields(True).take(self._operator.places, axis=2)
             return fields.reshape(len(fields), -1) @ loadings.reshape(len(loadings), -1).T
@@ -134,16 +144,18 @@ class ReducedBasis:
 
     def _solve(self, rates: Rates, laplacians: Array, spread: Array) -> Array:
         """Return the coefficients of the basis, (fields, periods, vectors, patterns)."""
-        shift = self._part.shift(rates.kappa)
+        shift = choose_shift(self._part, rates.kappa)
         inverse: Any = np.linalg.inv(spread + (rates.kappa + shift) * np.eye(self._size))
         sources = np.zeros((self._size, len(spread)))
-        sources[0] = np.sqrt(self._areas @ self._part.sources**2)
+        sources[0] = np.sqrt(self._areas @ self._part.patterns**2)
         # Here a test of convergence costs more than a term, and the last solve is a good guide.
         # One that needs far more terms than any full solve did is better left to a full solve.
         terms = range(self._terms - 3, 3 * self._most_terms + 3)
         products = [partial(_by_pattern, laplacian) for laplacian in laplacians]
         solve = partial(_by_pattern, inverse)
-        expansion = self._part.expand(solve, products, sources, shift, terms)
+        expansion = expand(
+            solve, products, self._part._replace(patterns=sources), shift, terms=terms
+        )
         self._terms = len(expansion.vectors)
         parts = [w.transpose(2, 0, 1) @ v.transpose(2, 0, 1) for w, v in expansion.parts(True)]
         return np.array(parts).transpose(0, 2, 3, 1)
@@ -161,7 +173,7 @@ class ReducedBasis:
             flow = product(laplacian, values)
             residuals += getattr(rates, name) * flow
             residuals[:, k * probes : (k + 1) * probes] += flow[:, :probes]
-        decay = rates.kappa + self._part.shift(rates.kappa) / SHIFT
+        decay = rates.kappa + choose_shift(self._part, rates.kappa) / SHIFT
         errors = self._rough(self._rounded(rates, decay))(residuals, 1) / decay
         squares = [np.einsum("ij,ij->j", x, x) for x in (errors, values)]
         errors, sizes = np.sqrt(np.reshape(squares, (2, -1, probes)).sum(axis=2))
@@ -183,7 +195,7 @@ class ReducedBasis:
         self._checked: list[Rates] = []
         self._loadings = None
         # Each pattern starts with itself, and with the constant, to which a long range flattens it.
-        own = self._part.sources / np.sqrt(self._areas @ self._part.sources**2)
+        own = self._part.patterns / np.sqrt(self._areas @ self._part.patterns**2)
         rest = 1 - own * (self._areas @ own)
         lengths = np.sqrt(self._areas @ rest**2)
         distinct = lengths > LEAST_DIRECTION * np.sqrt(self._areas.sum())

@@ -1,15 +1,17 @@
-"""Shifted linear systems of space and a network together, with their sensitivities."""
+"""Shifted linear systems of space and a network together."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import SuperLU, splu
 
-from spillover.model.parameters import Array, Rates
-from spillover.numerics import NARROW, compact, padded, product, substitution
+from spillover.model.parameters import Array, Index, Rates
+from spillover.solvers.units.products import NARROW, compact, padded, product, substitution
 
 # A link with a smaller share of its row would add more to the factors than it saves iterations.
 STRONG_LINK = 0.04
@@ -17,6 +19,9 @@ STRONG_LINK = 0.04
 RESTART = 30
 # A few dozen iterations are usual; this many mean that there is no convergence.
 MAX_ITERATIONS = 10_000
+
+# Takes the columns of a right-hand side, and a tolerance. At one or more, far links are ignored.
+Solve = Callable[[Array, float], Array]
 
 
 def factorise(matrix: sparse.sparray, ordering: str = "MMD_AT_PLUS_A") -> SuperLU:
@@ -31,32 +36,31 @@ def factorise(matrix: sparse.sparray, ordering: str = "MMD_AT_PLUS_A") -> SuperL
     )
 
 
+@dataclass(frozen=True, eq=False)
 class SplitOperator:
     """The Laplacians, by the name of their rate, split into near and far links.
 
     Far links would fill a factorisation in, so only the near ones are factorised, and iteration
-    accounts for the rest. Near are the faces of cells, strong links within three cells, and any
-    other link for which their factors have room. Units are renumbered to keep the factors sparse:
-    unit ``order[k]`` comes k-th, and unit i at ``places[i]``.
+    accounts for the rest.
+
+    Attributes
+    ----------
+    order, places : arrays of shape (units,)
+        Units are renumbered to keep the factors sparse: unit ``order[k]`` comes k-th, and unit i at
+        ``places[i]``.
+    whole, far : dict of sparse matrices
+    near : sparse matrix
+        It marks the diagonal and the near links.
+    near_values : array of shape (1 + channels, entries)
+        The identity and each Laplacian at those entries.
     """
 
-    def __init__(self, laplacians: Mapping[str, sparse.csr_array]) -> None:
-        identity = sparse.eye_array(next(iter(laplacians.values())).shape[0], format="csr")
-        pattern = laplacians.get("nu_s", identity) != 0
-        if "nu_n" in laplacians:
-            strong = (pattern @ pattern @ pattern).multiply(laplacians["nu_n"] < -STRONG_LINK)
-            pattern = pattern + strong + strong.T
-        factors = factorise(sparse.diags_array(pattern.sum(axis=1) + 2.0) - pattern)
-        self.places, self.order = factors.perm_c.astype(np.intp), np.argsort(factors.perm_c)
-        room = sparse.csr_array((factors.L != 0) + (factors.U != 0))
-        self.whole = {name: compact(m[self.order][:, self.order]) for name, m in laplacians.items()}
-        near = {name: sparse.csr_array(m.multiply(room)) for name, m in self.whole.items()}
-        far = {name: compact(m - near[name]) for name, m in self.whole.items()}
-        self.far = {name: m for name, m in far.items() if m.nnz}
-        self._near = compact(sum(map(abs, near.values()), identity))
-        self._near.sort_indices()
-        entries = self._near.tocoo().coords
-        self._near_values = np.array([m[entries] for m in (identity, *near.values())])
+    order: Index
+    places: Index
+    whole: dict[str, sparse.csr_array]
+    far: dict[str, sparse.csr_array]
+    near: sparse.csr_array
+    near_values: Array
 
     @cached_property
     def transposed(self) -> dict[str, sparse.csr_array]:
@@ -67,68 +71,93 @@ class SplitOperator:
         """Return the rate that multiplies each of the Laplacians."""
         return [getattr(rates, name) for name in self.whole]
 
-    def near(self, rates: Rates, shift: float) -> sparse.csr_array:
-        """Return ``shift`` plus the near part of the Laplacians under ``rates``."""
-        matrix = self._near.copy()
-        matrix.data = [shift, *self.channel_rates(rates)] @ self._near_values
-        matrix.eliminate_zeros()
-        return matrix
+    def resolvent(self, rates: Rates, shift: float) -> Solve:
+        """Return the function that solves ``(shift + nu_s L_s + nu_n L_n + lam L_sn) x = b``."""
+        near = self.near.copy()
+        near.data = [shift, *self.channel_rates(rates)] @ self.near_values
+        near.eliminate_zeros()
+        solve_near = _direct_solver(near)
+        scaled = [(rate, m) for name, m in self.far.items() if (rate := getattr(rates, name))]
+        far = cache(lambda: reduce(add, (rate * matrix for rate, matrix in scaled)))
+
+        def solve(right: Array, tolerance: float) -> Array:
+            if tolerance >= 1 or not scaled:
+                return solve_near(right)[:, : right.shape[1]]
+            return conjugate_residuals(solve_near, far(), right, tolerance)
+
+        return solve
 
 
-class Resolvent:
-    """Solves ``(shift + nu_s L_s + nu_n L_n + lam L_sn) x = b`` for the columns of ``b``."""
+def split_links(laplacians: Mapping[str, sparse.csr_array]) -> SplitOperator:
+    """Choose the near links, and an order of the units in which their factors are sparse.
 
-    def __init__(self, operator: SplitOperator, rates: Rates, shift: float) -> None:
-        # SuperLU works by columns, so the factors of the transpose are those wanted, by rows.
-        self._factors = factorise(operator.near(rates, shift).T, "NATURAL")
-        self._operator, self._rates = operator, rates._asdict()
+    Near are the faces of cells, strong links within three cells, and any other link for which
+    their factors have room.
+    """
+    identity = sparse.eye_array(next(iter(laplacians.values())).shape[0], format="csr")
+    pattern = laplacians.get("nu_s", identity) != 0
+    if "nu_n" in laplacians:
+        strong = (pattern @ pattern @ pattern).multiply(laplacians["nu_n"] < -STRONG_LINK)
+        pattern = pattern + strong + strong.T
+    factors = factorise(sparse.diags_array(pattern.sum(axis=1) + 2.0) - pattern)
+    places, order = factors.perm_c.astype(np.intp), np.argsort(factors.perm_c)
+    room = sparse.csr_array((factors.L != 0) + (factors.U != 0))
 
-    @cached_property
-    def _far(self) -> sparse.csr_array | None:
-        far = [self._rates[name] * m for name, m in self._operator.far.items() if self._rates[name]]
-        return sum(far[1:], far[0]) if far else None
+    whole = {name: compact(m[order][:, order]) for name, m in laplacians.items()}
+    near = {name: sparse.csr_array(m.multiply(room)) for name, m in whole.items()}
+    far = {name: rest for name in whole if (rest := compact(whole[name] - near[name])).nnz}
+    marked = compact(sum(map(abs, near.values()), identity))
+    marked.sort_indices()
+    entries = marked.tocoo().coords
+    values = np.array([m[entries] for m in (identity, *near.values())])
+    return SplitOperator(order, places, whole, far, marked, values)
 
-    @cached_property
-    def _triangles(self) -> list[Callable[[Array], None]]:
-        """Solves with the two factors, which permute nothing."""
-        lower, upper = self._factors.U.T, self._factors.L.T
-        return [substitution(lower, upper=False), substitution(upper, upper=True)]
 
-    def _near_solve(self, right: Array) -> Array:
+def _direct_solver(matrix: sparse.csr_array) -> Callable[[Array], Array]:
+    """Factorise a matrix in its own order. The solutions come back `padded`."""
+    # SuperLU works by columns, so the factors of the transpose are those wanted, by rows.
+    factors = factorise(matrix.T, "NATURAL")
+    triangles = cache(lambda: [substitution(factors.U.T, False), substitution(factors.L.T, True)])
+
+    def solve(right: Array) -> Array:
         if right.shape[1] <= NARROW:
-            return np.ascontiguousarray(self._factors.solve(right, "T"))
+            return np.ascontiguousarray(factors.solve(right, "T"))
         solution = padded(right)
-        for substitute in self._triangles:
+        for substitute in triangles():
             substitute(solution)
         return solution
 
-    def __call__(self, right: Array, tolerance: float) -> Array:
-        """Solve to a residual of ``tolerance * |right|``.
+    return solve
 
-        The method is the generalised conjugate residuals of Eisenstat, Elman and Schultz (1983).
-        """
-        residual, width = padded(right), right.shape[1]
-        if tolerance >= 1 or self._far is None:
-            return self._near_solve(residual)[:, :width]
-        solution = np.zeros(residual.shape)
-        goal = tolerance * np.linalg.norm(residual)
-        history: list[tuple[Array, Array, float]] = []
-        for _ in range(MAX_ITERATIONS):
-            step = self._near_solve(residual)
-            if np.linalg.norm(residual) <= goal:
-                return (solution + step)[:, :width]
-            image = product(self._far, step)
-            image += residual
-            for old_step, old_image, old_size in history:
-                overlap = np.vdot(old_image, image) / old_size
-                _add(step, -overlap, old_step)
-                _add(image, -overlap, old_image)
-            size = float(np.vdot(image, image))
-            length = np.vdot(image, residual) / size
-            _add(solution, length, step)
-            _add(residual, -length, image)
-            history = [*history, (step, image, size)] if len(history) < RESTART else []
-        raise ValueError("the network solver did not converge: nu_n is too large beside kappa")
+
+def conjugate_residuals(
+    solve_near: Callable[[Array], Array], far: sparse.csr_array, right: Array, tolerance: float
+) -> Array:
+    r"""Solve :math:`(N + F) x = b` to a residual of ``tolerance`` times :math:`|b|`.
+
+    The method is the generalised conjugate residuals of Eisenstat, Elman and Schultz (1983). From
+    the residual :math:`r`, it steps along :math:`p = N^{-1} r`, whose image is :math:`r + F p`.
+    That image is made orthogonal to the earlier ones, and the step leaves the least residual.
+    """
+    residual = padded(right)
+    solution, goal = np.zeros(residual.shape), tolerance * np.linalg.norm(residual)
+    history: list[tuple[Array, Array, float]] = []
+    for _ in range(MAX_ITERATIONS):
+        step = solve_near(residual)
+        if np.linalg.norm(residual) <= goal:
+            return (solution + step)[:, : right.shape[1]]
+        image = product(far, step)
+        image += residual
+        for old_step, old_image, old_size in history:
+            overlap = np.vdot(old_image, image) / old_size
+            _add(step, -overlap, old_step)
+            _add(image, -overlap, old_image)
+        size = float(np.vdot(image, image))
+        length = np.vdot(image, residual) / size
+        _add(solution, length, step)
+        _add(residual, -length, image)
+        history = [*history, (step, image, size)] if len(history) < RESTART else []
+    raise ValueError("the network solver did not converge: nu_n is too large beside kappa")
 
 
 def _add(total: Array, weight: float, other: Array) -> None:

@@ -79,13 +79,13 @@ class SpectralSolution:
 
 
 def find_modes(
-    operator: SplitOperator, areas: Array, extent: float, schedule: Schedule
+    operator: SplitOperator, areas: Array, extent: float, initial: Schedule, changes: Schedule
 ) -> SpectralSolution:
     """Project the Laplacian on a rational Krylov space of each pattern, and diagonalise it."""
     laplacian, root = operator.whole["nu_s"], np.sqrt(areas[operator.order])
     symmetric = sparse.diags_array(root) @ laplacian @ sparse.diags_array(1 / root)
-    patterns = np.vstack([schedule.initial, schedule.patterns])[:, operator.order] * root
-    loadings = np.column_stack([np.ones(len(schedule.loadings)), schedule.loadings])
+    patterns = np.vstack([initial.patterns.T, changes.patterns.T])[:, operator.order] * root
+    loadings = np.hstack([initial.loadings, changes.loadings])
     used = patterns.any(axis=1)
     bases = _krylov_bases(symmetric, patterns[used], _poles(laplacian, extent))
     eigenvalues = np.empty(bases.shape[:2])
@@ -97,7 +97,7 @@ def find_modes(
         modes=bases.reshape(-1, len(areas)),
         eigenvalues=np.maximum(eigenvalues.ravel(), 0),
         forcing=np.repeat(loadings[:, used], bases.shape[1], axis=1),
-        spells=schedule.spells,
+        spells=changes.spells,
     )
 
 
