@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, wald_test
+from spillover.estimation.hac import Covariance, robust_covariance, sandwich, wald_test
 from spillover.estimation.kernels import cluster_kernel, spatial_kernel
 from spillover.estimation.projection import Projection
 from spillover.estimation.regression import regress
@@ -115,10 +115,10 @@ def test_a_combination_is_corrected_as_if_it_were_the_only_influence(linked, col
     x = projection.residualize(rng.normal(size=(rows, 3)) * [1e-4, 1, 1e4])
     rest = projection.residualize(rng.normal(size=rows)), kernel, projection, x
     weights = rng.normal(size=(3, columns)) / [[1e-4], [1], [1e4]]
-    shared, alone = Sandwich(x, *rest).covariance(weights), robust_covariance(x @ weights, *rest)
+    shared, alone = sandwich(x, *rest)(weights), robust_covariance(x @ weights, *rest)
     np.testing.assert_allclose(shared.matrix, alone.matrix, rtol=1e-8)
     assert shared.df == pytest.approx(alone.df)
-    assert not Sandwich(x, *rest).covariance(0 * weights).matrix.any()
+    assert not sandwich(x, *rest)(0 * weights).matrix.any()
 
 
 @pytest.mark.parametrize("linked", [False, True])

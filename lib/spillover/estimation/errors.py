@@ -12,6 +12,7 @@ against what this model misses nearby, and against correlation along the links o
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,6 @@ from spillover.estimation.projection import (
     WhitenedProjection,
     as_columns,
     as_vector,
-    independent_columns,
 )
 from spillover.model.parameters import Array, Index
 from spillover.numerics import one_blas_thread
@@ -60,31 +60,40 @@ def scattered_order(points: Array) -> Index:
     return np.lexsort(points.T)[np.random.default_rng(0).permutation(len(points))]
 
 
+def earlier_neighbours(points: Array) -> Index:
+    """List in each place's row its nearest places before it in `scattered_order`, and then itself.
+
+    The gaps hold -1.
+    """
+    order, count = scattered_order(points), len(points)
+    members = np.full((count, min(NEIGHBOURS, count - 1) + 1), -1)
+    members[:, -1] = order
+    start = 1
+    while start < count:
+        # At least half of the tree's places come earlier, so a query this wide finds enough.
+        stop = min(2 * start, count)
+        ranks = np.arange(1, min(4 * NEIGHBOURS, stop) + 1)
+        near = KDTree(points[order[:stop]]).query(points[order[start:stop]], ranks)[1]
+        later = near >= np.arange(start, stop)[:, None]
+        first = np.argsort(later, axis=1, kind="stable")[:, : members.shape[1] - 1]
+        chosen = np.take_along_axis(np.where(later, -1, order[near]), first, axis=1)
+        members[start:stop, : chosen.shape[1]] = chosen
+        start = stop
+    return members[np.argsort(order)]
+
+
 class SpatialFilter:
     r"""Vecchia's (1988) sparse inverse Cholesky factor of correlation ``share * exp(-d / reach)``.
 
-    Row i of the filter subtracts from error i its best prediction from the nearest `NEIGHBOURS`
-    among the places before it, and divides by that prediction's standard error. With so few
-    places that each sees all those before it, this is the exact factor.
+    .. math:: (F e)_i = \frac{e_i - E[e_i \mid e_{N(i)}]}{\mathrm{sd}(e_i \mid e_{N(i)})}
+
+    Here :math:`N(i)` are the `earlier_neighbours` of place i. With so few places that each sees all
+    those before it, this is the exact factor.
     """
 
     def __init__(self, points: Array) -> None:
-        order, count = scattered_order(points), len(points)
-        # Each row lists a place's neighbours and then itself; -1 fills the gaps.
-        members = np.full((count, min(NEIGHBOURS, count - 1) + 1), -1)
-        members[:, -1] = order
-        start = 1
-        while start < count:
-            stop = min(2 * start, count)
-            ranks = np.arange(1, min(4 * NEIGHBOURS, stop) + 1)
-            near = KDTree(points[order[:stop]]).query(points[order[start:stop]], ranks)[1]
-            later = near >= np.arange(start, stop)[:, None]
-            first = np.argsort(later, axis=1, kind="stable")[:, : members.shape[1] - 1]
-            chosen = np.take_along_axis(np.where(later, -1, order[near]), first, axis=1)
-            members[start:stop, : chosen.shape[1]] = chosen
-            start = stop
-        self._points, self._members = points, members[np.argsort(order)]
-        self._kept = self._distances(self._members) if count <= BATCH else None
+        self._points, self._members = points, earlier_neighbours(points)
+        self._kept = self._distances(self._members) if len(points) <= BATCH else None
 
     def _distances(self, members: Index) -> Array:
         """Distances within each row of ``members``; a gap is infinitely far from everything."""
@@ -109,7 +118,11 @@ class SpatialFilter:
 
 
 def serial_filter(sites: Index, steps: Array, persistence: float) -> sparse.csr_array:
-    """Return the filter for errors whose correlation within a site is ``persistence ** gap``."""
+    r"""Return the filter for errors whose correlation within a site is ``persistence ** gap``.
+
+    With :math:`c` that correlation, it is the quasi-difference of a first-order autoregression,
+    :math:`(\varepsilon_t - c\, \varepsilon_{t - \text{gap}}) / \sqrt{1 - c^2}`.
+    """
     order = np.lexsort([steps, sites])
     follows = np.diff(sites[order]) == 0
     before, after = order[:-1][follows], order[1:][follows]
@@ -148,18 +161,22 @@ class Places:
         self._steps = self.times / (np.diff(dates).min() if len(dates) > 1 else 1)
         self.extent = float(np.linalg.norm(np.ptp(self.points, axis=0)))
         self._order = np.lexsort([self.sites, periods])
-        present = np.split(self.sites[self._order], np.cumsum(np.bincount(periods))[:-1])
-        self._patterns = [sites.tobytes() for sites in present]
-        distinct = dict(zip(self._patterns, present, strict=True)) if self.extent else {}
-        self._filters = {key: SpatialFilter(self.points[sites]) for key, sites in distinct.items()}
+        self._present = np.split(self.sites[self._order], np.cumsum(np.bincount(periods))[:-1])
+
+    @cached_property
+    def _filters(self) -> dict[bytes, SpatialFilter]:
+        """A spatial filter for each set of sites that is present in some period."""
+        distinct = {sites.tobytes(): sites for sites in self._present}
+        return {key: SpatialFilter(self.points[sites]) for key, sites in distinct.items()}
 
     def whitened(self, projection: Projection, model: ErrorModel) -> WhitenedProjection:
         """Return ``projection`` weighted by the inverse of the model's covariance."""
         spatial, words = sparse.eye_array(projection.rows, format="csr"), []
-        if self._filters:
+        if self.extent:
             blocks = {key: made(model.share, model.reach) for key, made in self._filters.items()}
+            by_period = [blocks[sites.tobytes()] for sites in self._present]
             back = np.argsort(self._order)
-            spatial = sparse.block_diag([blocks[k] for k in self._patterns], "csr")[back][:, back]
+            spatial = sparse.block_diag(by_period, "csr")[back][:, back]
             words.append(f"{model.share:.0%} of the variance is shared through space")
             if model.share >= 0.005:  # Less than that prints as 0%.
                 words[-1] += f", fading over a distance of {model.reach:.3g}"
@@ -197,7 +214,7 @@ def fit_error_model(
     weights = projection.root_weights[rows] ** 2
     fixed = Projection(len(rows), None, effects, weights)
     columns = np.hstack([projection.basis / projection.root_weights[:, None], regressors])[rows]
-    _, kept = independent_columns(fixed.residualize(columns), fixed.lengths(columns))
+    _, kept = fixed.independent(columns)
     plain = Projection(len(rows), columns[:, kept], effects, weights)
     spare = plain.degrees_of_freedom()
     if spare < FEWEST_SPARE_ROWS:
@@ -212,7 +229,7 @@ def fit_error_model(
     def deviance(point: Array) -> float:
         whitened = sample.whitened(plain, model(point))
         squares = np.sum(whitened.residualize(outcome[rows]) ** 2)
-        return float(np.log(max(squares, 1e-300)) + whitened.log_determinant / spare)
+        return float(np.log(max(squares, 1e-300)) + whitened.log_determinant() / spare)
 
     shortest = longest = most_shared = 0.0
     if places.extent:

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.estimation.estimate import JointTest, Term
-from spillover.estimation.kernels import Kernel, default_bandwidth, spatial_kernel
-from spillover.estimation.projection import Projection, independent_columns
+from spillover.estimation.kernels import Kernel, default_bandwidth, radial_weights, spatial_kernel
+from spillover.estimation.projection import Projection
 from spillover.estimation.regression import Regression, regress
 from spillover.model.parameters import Array
 from spillover.solvers.units.map import as_network, row_shares
@@ -64,7 +64,7 @@ def exposures(policy: Array, points: Array, network: Any = None) -> dict[str, Ar
         found["network"] = policy @ links.T
         if points.size:
             u = np.minimum(np.linalg.norm(points[links.row] - points[links.col], axis=1) / reach, 1)
-            links.data *= 1 - 1.5 * u + 0.5 * u**3
+            links.data *= radial_weights(u)
             found["interaction"] = policy @ links.T
     return found
 
@@ -112,7 +112,7 @@ def _regress(
 ) -> tuple[Regression, list[str], list[int]]:
     """Regress on the columns that add to those before. Name them, and say which are exposures."""
     matrix = np.column_stack([column.ravel() for column in columns.values()])
-    _, kept = independent_columns(projection.residualize(matrix), projection.lengths(matrix))
+    _, kept = projection.independent(matrix)
     names = [list(columns)[index] for index in kept]
     others = [index for index, name in enumerate(names) if not name.startswith(("own", "past"))]
     if not others:

@@ -26,7 +26,7 @@ from spillover.estimation.moments import (
     relative_entropy,
     solve_references,
 )
-from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
+from spillover.estimation.projection import Projection, as_columns, as_vector
 from spillover.estimation.regression import check_level
 from spillover.estimation.search import (
     Coordinates,
@@ -299,10 +299,7 @@ class Problem:
         rows = self.projection.rows
         if rows > MOST_ROWS_AS_MOMENTS:
             raise ValueError(f"more than {MOST_ROWS_AS_MOMENTS} rows need a kernel")
-        unit = np.eye(rows)
-        return independent_columns(
-            self.projection.residualize(unit), self.projection.lengths(unit)
-        )[0]
+        return self.projection.independent(np.eye(rows))[0]
 
     def with_longest_range(
         self, objective: Objective, minima: list[Evaluation]

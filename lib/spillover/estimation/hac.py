@@ -179,54 +179,59 @@ def robust_covariance(
     regressors : array of shape (rows, p), optional
         What was fitted besides the projection, residualised.
     """
-    return Sandwich(influence, residuals, kernel, projection, regressors).covariance()
+    return sandwich(influence, residuals, kernel, projection, regressors)(None)
 
 
-class Sandwich:
-    """`robust_covariance` for many combinations of the same columns, which share most work."""
+def sandwich(
+    influence: Array,
+    residuals: Array,
+    kernel: Kernel,
+    projection: Projection,
+    regressors: Array | None = None,
+) -> Callable[[Array | None], Covariance]:
+    """Return `robust_covariance` of ``influence @ weights``, as a function of the weights.
 
-    def __init__(
-        self,
-        influence: Array,
-        residuals: Array,
-        kernel: Kernel,
-        projection: Projection,
-        regressors: Array | None = None,
-    ) -> None:
-        rows = projection.rows
-        if not len(influence) == len(residuals) == len(kernel.sites) == rows:
-            raise ValueError(f"influence, residuals and kernel must all have {rows} rows")
-        influence = influence.reshape(rows, -1)
-        gram = influence.T @ influence
-        if not (np.isfinite(gram).all() and np.isfinite(residuals).all()):
-            raise ValueError("influence and residuals must be finite")
-        forward, self._back = whitening(gram)
-        self._white, self._residuals, self._kernel = np.dot(influence, forward), residuals, kernel
-        if len(self._back):
-            self._expected = _expectation(self._white, kernel, projection, regressors)
+    Many combinations of the same columns then share most of the work. None stands for all columns.
+    """
+    rows = projection.rows
+    if not len(influence) == len(residuals) == len(kernel.sites) == rows:
+        raise ValueError(f"influence, residuals and kernel must all have {rows} rows")
+    influence = influence.reshape(rows, -1)
+    gram = influence.T @ influence
+    if not (np.isfinite(gram).all() and np.isfinite(residuals).all()):
+        raise ValueError("influence and residuals must be finite")
+    forward, whole_back = whitening(gram)
+    whole = np.dot(influence, forward)
+    expected = _expectation(whole, kernel, projection, regressors) if len(whole_back) else None
 
-    def covariance(self, weights: Array | None = None) -> Covariance:
-        """Return the covariance for the columns ``influence @ weights``; by default, for all."""
-        white, back, turn = self._white, self._back, np.eye(len(self._back))
+    def covariance(weights: Array | None) -> Covariance:
+        white, back, turn = whole, whole_back, np.eye(len(whole_back))
         if weights is not None:
             wanted = back @ weights.reshape(len(weights), -1)
             forward, back = whitening(wanted.T @ wanted)
             turn = wanted @ forward
             white = np.dot(white, turn)
-        rank, columns = back.shape
-        if rank == 0:
-            return Covariance(np.zeros((columns, columns)), math.inf)
-
-        expectation, within_sites = turn.T @ self._expected @ turn
-        residuals, kernel = self._residuals, self._kernel
-        roots, vectors = eigh(expectation)
-        seen, unseen = vectors[:, roots > 1e-8], vectors[:, roots <= 1e-8]
-        rescale = (seen / np.sqrt(roots[roots > 1e-8])) @ seen.T
-        matrix = rescale @ kernel.meat(white * residuals[:, None]) @ rescale
-        matrix += unseen @ unseen.T * (residuals @ residuals / len(residuals))
-        df = (rank + 1) * np.trace(within_sites) / _total_variance(white, kernel)
+        if expected is None or not len(back):
+            return Covariance(np.zeros((back.shape[1],) * 2), math.inf)
+        matrix, df = _corrected(white, residuals, kernel, *(turn.T @ expected @ turn))
         matrix = back.T @ matrix @ back
-        return Covariance((matrix + matrix.T) / 2, max(float(df), 1.0))
+        return Covariance((matrix + matrix.T) / 2, df)
+
+    return covariance
+
+
+def _corrected(
+    white: Array, residuals: Array, kernel: Kernel, expectation: Array, within_sites: Array
+) -> Covariance:
+    """The two formulas of `robust_covariance`, for orthonormal columns and their `_expectation`."""
+    roots, vectors = eigh(expectation)
+    has_residual = roots > 1e-8
+    seen, unseen = vectors[:, has_residual], vectors[:, ~has_residual]
+    rescale = (seen / np.sqrt(roots[has_residual])) @ seen.T
+    matrix = rescale @ kernel.meat(white * residuals[:, None]) @ rescale
+    matrix += unseen @ unseen.T * (residuals @ residuals / len(residuals))
+    df = (len(roots) + 1) * np.trace(within_sites) / _total_variance(white, kernel)
+    return Covariance(matrix, max(float(df), 1.0))
 
 
 def student(df: float, level: float) -> float:

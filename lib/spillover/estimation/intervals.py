@@ -14,7 +14,7 @@ wherever the search comes to rest is a point of the profile.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -23,7 +23,7 @@ import numpy as np
 from scipy import linalg
 
 from spillover.estimation.estimate import EFFECTS, SQUARED_RANGE, UNIFORM, JointTest, Term
-from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, student, wald_test
+from spillover.estimation.hac import Covariance, robust_covariance, sandwich, student, wald_test
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.moments import Evaluation, Objective
 from spillover.estimation.projection import Projection
@@ -273,12 +273,12 @@ class Inference:
         return self.best.slopes[: self._linear] @ self._inverse
 
     @cached_property
-    def _sandwich(self) -> tuple[Array, Sandwich]:
+    def _sandwich(self) -> tuple[Array, Callable[[Array], Covariance]]:
         # On a ridge the coordinates' influences are nearly collinear, and an orthogonal set is not.
         turn = np.linalg.qr(self._influence[:, self.best.region.free])[0]
         assert self.kernel is not None
         columns = self.objective.instruments @ turn
-        return turn, Sandwich(
+        return turn, sandwich(
             columns, self.residuals, self.kernel, self.projection, self.regressors
         )
 
@@ -288,8 +288,8 @@ class Inference:
             df = self.projection.degrees_of_freedom() - self.regressors.shape[1]
             columns = self.objective.instruments @ weights
             return Covariance(columns.T @ columns * (self.residuals @ self.residuals) / df, df)
-        turn, sandwich = self._sandwich
-        return sandwich.covariance(turn.T @ weights)
+        turn, covariance = self._sandwich
+        return covariance(turn.T @ weights)
 
     def covariance(self) -> Array:
         r"""The sandwich covariance of the `PARAMETERS`.

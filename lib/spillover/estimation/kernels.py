@@ -236,6 +236,12 @@ def _with_links(kernel: Kernel, network: Any) -> Kernel:
     )
 
 
+def radial_weights(u: Array, shape: str = "spherical") -> Array:
+    """Return a kernel's weights at distances ``u``, as shares of the bandwidth from 0 to 1."""
+    linear, cubic = SHAPES[shape]
+    return 1 + u * (linear + cubic * u * u)
+
+
 def _close_pairs(points: Array, reach: float) -> tuple[Index, Index, Array]:
     """Return the two ends, lower first, and the distance of every pair at most ``reach`` apart."""
     tree = KDTree(points)
@@ -320,8 +326,7 @@ def spatial_kernel(
     i, j, distances = _close_pairs(points[order], reach)
     if radius is not None:
         distances = 2 * radius * np.arcsin(np.minimum(distances / (2 * radius), 1))
-    u, (linear, cubic) = distances / bandwidth, SHAPES[shape]
-    weights = 1 + u * (linear + cubic * u * u)
+    weights = radial_weights(distances / bandwidth, shape)
     description = f"spatial HAC, {shape} kernel of bandwidth {bandwidth:.3g}"
 
     if position is not None:

@@ -1,11 +1,12 @@
 """Removing controls and fixed effects, by weighted or by generalised least squares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import SuperLU, aslinearoperator, cg, splu
 
 from spillover.model.parameters import Array, Index
 from spillover.numerics import eigh
@@ -65,50 +66,47 @@ def _dummies(codes: Index, root_weights: Array) -> sparse.csr_array:
     return sparse.csr_array((values, codes, np.arange(len(codes) + 1)))
 
 
-class _Absorber:
-    """Removes fixed effects exactly: the largest factor by its means, the rest by their
-    Schur complement. It overwrites the columns that it is given."""
+def _absorber(effects: Sequence[Index], root_weights: Array) -> Callable[[Array], Array]:
+    r"""Return the function that removes fixed effects from weighted columns, in place.
 
-    def __init__(self, effects: Sequence[Index], root_weights: Array) -> None:
-        factors = sorted(effects, key=lambda codes: -codes.max())
-        self.dummies = sparse.hstack([_dummies(codes, root_weights) for codes in factors], "csr")
-        self.transposed = self.dummies.T
-        self.split = factors[0].max() + 1
-        self.others = self.dummies.shape[1] - self.split
-        if not self.others:
-            return
-        products = (self.transposed @ self.dummies[:, self.split :]).tocsr()
-        self.cross, self.gram = products[: self.split], products[self.split :]
-        self.cross_transposed = self.cross.T
-        if self.others <= DIRECT_LEVELS:
-            schur = (self.gram - self.cross_transposed @ self.cross).toarray()
-            roots, vectors = eigh(schur)
-            keep = roots > 1e-11
-            self.inverse = (vectors[:, keep] / roots[keep]) @ vectors[:, keep].T
+    The largest factor's dummies :math:`D_1` are orthonormal, so they need no solve. With
+    :math:`C = D_1' D_2`, the effects of the other factors solve the smaller system
 
-    def __call__(self, columns: Array) -> Array:
-        sums = self.transposed @ columns
-        if self.others:
-            first, rest = sums[: self.split], sums[self.split :]
-            rest[:] = self._solve(rest - self.cross_transposed @ first, columns)
-            first -= self.cross @ rest
-        columns -= self.dummies @ sums
-        return columns
+    .. math:: (D_2' D_2 - C'C)\, a_2 = D_2' v - C' D_1' v .
+    """
+    factors = sorted(effects, key=lambda codes: -codes.max())
+    dummies = sparse.hstack([_dummies(codes, root_weights) for codes in factors], "csr")
+    split = factors[0].max() + 1
+    products = (dummies.T @ dummies[:, split:]).tocsr()
+    cross, gram, inverse = products[:split], products[split:], None
+    if gram.shape[0] <= DIRECT_LEVELS:
+        roots, vectors = eigh((gram - cross.T @ cross).toarray())
+        keep = roots > 1e-11
+        inverse = (vectors[:, keep] / roots[keep]) @ vectors[:, keep].T
+    return partial(_absorb, dummies, cross, gram, inverse)
 
-    def _solve(self, right: Array, columns: Array) -> Array:
-        if self.others <= DIRECT_LEVELS:
-            return self.inverse @ right
-        schur = LinearOperator(
-            self.gram.shape,
-            lambda v: self.gram @ v - self.cross_transposed @ (self.cross @ v),
-            dtype=float,
-        )
-        solution = np.empty_like(right)
+
+def _absorb(
+    dummies: sparse.csr_array,
+    cross: sparse.csr_array,
+    gram: sparse.csr_array,
+    inverse: Array | None,
+    columns: Array,
+) -> Array:
+    sums = dummies.T @ columns
+    largest, others = np.split(sums, [cross.shape[0]])
+    right = others - cross.T @ largest
+    if inverse is not None:
+        others[:] = inverse @ right
+    else:
+        schur = aslinearoperator(gram) - aslinearoperator(cross.T) @ aslinearoperator(cross)
         for index, length in enumerate(np.linalg.norm(columns, axis=0)):
-            solution[:, index], failed = cg(schur, right[:, index], rtol=0, atol=1e-12 * length)
+            others[:, index], failed = cg(schur, right[:, index], rtol=0, atol=1e-12 * length)
             if failed:
                 raise ValueError("the fixed effects are too weakly connected to be separated")
-        return solution
+    largest -= cross @ others
+    columns -= dummies @ sums
+    return columns
 
 
 class Projection:
@@ -160,7 +158,7 @@ class Projection:
         self.effects: tuple[Index, ...] = tuple(
             np.unique(np.asarray(codes), return_inverse=True)[1] for codes in effects
         )
-        self._absorber = _Absorber(self.effects, self.root_weights) if self.effects else None
+        self._absorber = _absorber(self.effects, self.root_weights) if self.effects else None
         self._intercept = self.root_weights[:, None] / np.linalg.norm(self.root_weights)
         self.basis: Array = np.empty((rows, 0))
         controls = as_columns(controls, rows, "controls")
@@ -201,6 +199,10 @@ class Projection:
     def lengths(self, columns: Array) -> Array:
         """Return the weighted length of each column."""
         return np.sqrt(self.root_weights**2 @ columns**2)
+
+    def independent(self, columns: Array) -> tuple[Array, list[int]]:
+        """Return `independent_columns` of what is left of ``columns`` once residualised."""
+        return independent_columns(self.residualize(columns), self.lengths(columns))
 
     def remainder(self, column: Array, rounding: float = 1e-9) -> float:
         """Return the length of a residualised vector; zero if only a share ``rounding`` is left."""
@@ -250,10 +252,6 @@ class WhitenedProjection(Projection):
     description : str
         The errors' covariance in plain words.
 
-    Attributes
-    ----------
-    log_determinant : float
-        That of the covariance of the errors' contrasts, up to a constant.
     """
 
     def __init__(
@@ -267,35 +265,23 @@ class WhitenedProjection(Projection):
         self.plain, self.description = plain, description
         self.rows, self.root_weights, self.effects = plain.rows, plain.root_weights, plain.effects
         self._serial, self._spatial = serial, spatial
-        count = sites.max() + 1
-        others = [
-            codes
-            for codes in plain.effects
-            if not codes.max() + 1 == count == len(np.unique(codes * count + sites))
-        ]
-        own = serial @ _dummies(sites, self.root_weights)
-        own = own if len(others) < len(plain.effects) else own[:, :0]
-        lengths = np.sqrt(own.power(2).sum(axis=0))
-        self._own = own = sparse.csr_array(own.multiply(1 / lengths))
-        factors = others or [np.zeros(self.rows, np.intp)]
-        self._dummies = sparse.hstack([_dummies(f, self.root_weights) for f in factors]).tocsr()
+        self._own, self._own_lengths, self._dummies = _split_effects(plain, sites, serial)
+        self._gram = _factorise_gram(self._dummies, self._own, serial, spatial)
+        self._controls = self._absorbed(plain.basis)
+        self.basis, _ = independent_columns(self._controls, np.zeros(plain.basis.shape[1]))
 
-        # The filtered dummies are `whole - part @ shares`, which would be far from sparse.
-        in_time = serial @ self._dummies
-        whole, part, shares = spatial @ in_time, spatial @ own, own.T @ in_time
-        cross = (whole.T @ part) @ shares
-        gram = whole.T @ whole - cross - cross.T + shares.T @ ((part.T @ part) @ shares)
-        self._gram = splu((gram + RIDGE * sparse.eye_array(gram.shape[0])).tocsc())
+    def log_determinant(self) -> float:
+        r"""Return :math:`\log|\Sigma| + \log|X' \Sigma^{-1} X|`, up to a constant.
 
-        controls = self._absorbed(plain.basis)
-        self.basis, _ = independent_columns(controls, np.zeros(controls.shape[1]))
-        spare = 1 - own.power(2).sum(axis=1)
-        self.log_determinant = float(
-            2 * np.log(lengths).sum()
-            - 2 * np.log(serial.diagonal()).sum()
-            - 2 * spare @ np.log(spatial.diagonal())
+        Here :math:`X` is all that is projected out. This is REML's penalty.
+        """
+        spare = 1 - self._own.power(2).sum(axis=1)
+        return float(
+            2 * np.log(self._own_lengths).sum()
+            - 2 * np.log(self._serial.diagonal()).sum()
+            - 2 * spare @ np.log(self._spatial.diagonal())
             + np.log(np.abs(self._gram.U.diagonal())).sum()
-            + np.linalg.slogdet(controls.T @ controls)[1]
+            + np.linalg.slogdet(self._controls.T @ self._controls)[1]
         )
 
     def _filtered(self, weighted: Array) -> Array:
@@ -325,3 +311,37 @@ class WhitenedProjection(Projection):
     def residuals(self, values: Array) -> Array:
         """See `Projection.residuals`."""
         return self.plain.residuals(values)
+
+
+def _split_effects(
+    plain: Projection, sites: Index, serial: sparse.csr_array
+) -> tuple[sparse.csr_array, Array, sparse.csr_array]:
+    """Return the sites' filtered dummies at unit length, their lengths, and the other dummies."""
+    count = sites.max() + 1
+    others = [
+        codes
+        for codes in plain.effects
+        if not codes.max() + 1 == count == len(np.unique(codes * count + sites))
+    ]
+    own = serial @ _dummies(sites, plain.root_weights)
+    if len(others) == len(plain.effects):
+        own = own[:, :0]
+    lengths = np.sqrt(own.power(2).sum(axis=0))
+    factors = others or [np.zeros(plain.rows, np.intp)]  # or else the intercept
+    dummies = sparse.hstack([_dummies(codes, plain.root_weights) for codes in factors]).tocsr()
+    return sparse.csr_array(own.multiply(1 / lengths)), lengths, dummies
+
+
+def _factorise_gram(
+    dummies: sparse.csr_array,
+    own: sparse.csr_array,
+    serial: sparse.csr_array,
+    spatial: sparse.csr_array,
+) -> SuperLU:
+    """Factorise the filtered dummies' cross products, without forming those dense columns."""
+    in_time = serial @ dummies
+    # The filtered dummies are `whole - part @ shares`.
+    whole, part, shares = spatial @ in_time, spatial @ own, own.T @ in_time
+    cross = (whole.T @ part) @ shares
+    gram = whole.T @ whole - cross - cross.T + shares.T @ ((part.T @ part) @ shares)
+    return splu((gram + RIDGE * sparse.eye_array(gram.shape[0])).tocsc())

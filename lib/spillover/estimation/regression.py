@@ -1,6 +1,6 @@
 """The least-squares core that every estimator shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spillover.estimation.estimate import JointTest, Term
-from spillover.estimation.hac import Covariance, Sandwich, robust_covariance, student, wald_test
+from spillover.estimation.hac import Covariance, robust_covariance, sandwich, student, wald_test
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.projection import Projection, as_columns, as_vector, independent_columns
 from spillover.model.parameters import Array
@@ -50,16 +50,16 @@ class Regression:
         )
 
     @cached_property
-    def _sandwich(self) -> Sandwich:
+    def _sandwich(self) -> Callable[[Array], Covariance]:
         """Shared by the terms. A joint test is made once, so it corrects only its own columns."""
         basis = self.regressors
-        return Sandwich(basis, self.residuals, self.kernel, self.projection, basis)
+        return sandwich(basis, self.residuals, self.kernel, self.projection, basis)
 
     def term(self, contrast: int | Array, level: float = 0.95) -> Term:
         """Return one coefficient, or the given combination of them, with its interval."""
         if not isinstance(contrast, np.ndarray):
             contrast = np.eye(len(self.coefficients))[contrast]
-        matrix, df = self._sandwich.covariance((self.influence @ contrast) @ self.regressors)
+        matrix, df = self._sandwich((self.influence @ contrast) @ self.regressors)
         return t_interval(float(contrast @ self.coefficients), matrix[0, 0], df, level)
 
     def test(self, indices: Sequence[int]) -> JointTest:
@@ -91,7 +91,7 @@ def regress(
     basis = projection.checked_basis(raw, x, "regressor", names)
     if instruments is not None:
         z = as_columns(instruments, rows, "instruments")
-        span, _ = independent_columns(projection.residualize(z), projection.lengths(z))
+        span, _ = projection.independent(z)
         basis, kept = independent_columns(span @ (span.T @ x), np.linalg.norm(x, axis=0))
         if len(kept) < x.shape[1]:
             raise ValueError("the instruments do not move every regressor separately")

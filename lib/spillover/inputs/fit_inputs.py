@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from spillover.estimation.errors import Places, with_fitted_errors
 from spillover.estimation.kernels import Kernel
-from spillover.estimation.projection import Projection, WhitenedProjection, independent_columns
+from spillover.estimation.projection import Projection, WhitenedProjection
 from spillover.estimation.randomisation.scores import Assignments
 from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.regression import Regression, regress
@@ -117,8 +117,7 @@ class FitInputs:
 
     def independent(self, columns: Array) -> list[int]:
         """Return the columns that add to the controls, the fixed effects and those before them."""
-        residualized = self.projection.residualize(columns)
-        return independent_columns(residualized, self.projection.lengths(columns))[1]
+        return self.projection.independent(columns)[1]
 
     def regress(self, columns: Array) -> Regression:
         """Regress the outcome on ``columns``."""
