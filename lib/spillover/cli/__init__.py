@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import spillover
-from spillover.atomic import write_atomically
+from spillover.atomic import check_writable, write_atomically
 from spillover.cli.options import parse
 from spillover.replication import command as reproduce
 
@@ -144,10 +144,7 @@ def _check_outputs(given: dict[str, Any]) -> None:
     for path in _values(given, ["report", "save"]):
         if path.resolve() in taken:
             raise ValueError(f"will not write {path}: the command reads or writes it already")
-        if path.is_dir():
-            raise ValueError(f"cannot write {path}: it is a folder")
-        if not path.parent.is_dir():
-            raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+        check_writable(path)
         taken.append(path.resolve())
 
 

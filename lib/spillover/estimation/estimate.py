@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from spillover.estimation.randomisation.accepted import AcceptedSet
-from spillover.model.parameters import PARAMETERS, RATES, Array, ParameterVector, Rates
+from spillover.model.parameters import NO_SPREAD, PARAMETERS, RATES, Array, ParameterVector, Rates
 
 Status = Literal["ok", "boundary", "weak", "fixed"]
 
@@ -121,7 +121,7 @@ class Estimate:
     terms: dict[str, Term]
     level: float
     ratios: dict[str, Term] = field(default_factory=dict)
-    rates: Rates = Rates(0.0, 0.0, 0.0, 1.0)
+    rates: Rates = NO_SPREAD
     beta: float = 0.0
     local: float = 0.0
     covariance: Array = field(default_factory=lambda: np.zeros((5, 5)))

@@ -35,7 +35,7 @@ from spillover.estimation.search import (
     choose_coordinates,
     estimated_rates,
 )
-from spillover.estimation.status import reported_terms
+from spillover.estimation.status import model_estimate
 from spillover.model.parameters import PARAMETERS, Array, ParameterVector
 from spillover.numerics import eigh, one_blas_thread
 from spillover.solvers.response import ReducedModel, Response
@@ -157,18 +157,19 @@ def gmm(
     best = inference.without_skew() if correct_skew else inference.best
     if best.point != inference.best.point:
         fitted = problem.fit_at(best)[0]
-    found, parameters = inference.terms(best, intervals), best.parameters
+    found = inference.terms(best, intervals)
     traced = profile and "nu_s" in coordinates.rates
-    size = len(PARAMETERS) if local else PARAMETERS.index("local")
-    return Estimate(
-        **reported_terms(found, coordinates, parameters.rates, response.extent, response.source),
-        rates=parameters.rates,
-        beta=parameters.beta,
-        local=parameters.local,
-        covariance=inference.covariance()[:size, :size],
+    extremes = np.reshape(inference.extremes, (-1, len(PARAMETERS)))
+    return model_estimate(
+        found,
+        coordinates,
+        best.parameters,
+        inference.covariance(),
+        response.extent,
+        response.source,
         df=inference.calibration("multiplier").df,
         level=level,
-        extremes=np.reshape(inference.extremes, (-1, len(PARAMETERS)))[:, :size],
+        extremes=extremes[:, : coordinates.parameter_count],
         j_test=inference.j_test(),
         moments=counts,
         profile=inference.range_profile(found[SQUARED_RANGE]) if traced else np.empty((0, 3)),

@@ -22,6 +22,7 @@ from spillover.estimation.projection import COLLINEAR, Projection, independent_c
 from spillover.estimation.search import Coordinates, Region, descend
 from spillover.model.parameters import (
     CHANNELS,
+    NO_SPREAD,
     PARAMETERS,
     RATES,
     Array,
@@ -89,7 +90,7 @@ def solve_references(response: Response, rates: Collection[str]) -> References:
     if response.mixed and "lam" in rates:
         # How the profile across the border tilts with position.
         nu_s, nu_n = kappa * middle**2, kappa * channels["nu_n"].references[-1] ** 2
-        slopes = response.predict(Rates(nu_s, nu_n, 0.0, kappa)).sensitivities
+        slopes = response.predict(Rates(nu_s, nu_n, lam=0.0, kappa=kappa)).sensitivities
         border.append(by_rate(slopes)["lam"])
     blocks = {"border": own + border, "network": own + network}
     return References(effects, blocks, spatial, networked)
@@ -100,14 +101,15 @@ def exposure_bins(spatial: Array, networked: Array) -> Index:
     # Rounding keeps ties, such as the untreated rows, in one bin on every machine.
     exposures = np.array([spatial, networked])
     spatial, networked = np.round(exposures / np.abs(exposures).max(), 7)
-    coarse = _quantile_bins(spatial, PROFILE_BINS)
+    coarse = quantile_bins(spatial, PROFILE_BINS)
     halves = np.zeros_like(coarse)
     for group in np.unique(coarse):
-        halves[coarse == group] = _quantile_bins(networked[coarse == group], 2)
+        halves[coarse == group] = quantile_bins(networked[coarse == group], 2)
     return np.unique(2 * coarse + halves, return_inverse=True)[1]
 
 
-def _quantile_bins(values: Array, count: int) -> Index:
+def quantile_bins(values: Array, count: int) -> Index:
+    """Number ``count`` equally filled bins from zero. Ties share a bin."""
     return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
 
 
@@ -324,7 +326,7 @@ class Objective:
         if coordinates.local:
             # With no spread and the fastest decay, the effect is the source over kappa.
             kappa = float(np.exp(coordinates.whole.high.kappa))
-            at_border = kappa * self._predict(Rates(0.0, 0.0, 0.0, kappa)).border
+            at_border = kappa * self._predict(NO_SPREAD._replace(kappa=kappa)).border
             self._source = np.append(loadings @ response.source, at_border)
         self._solved: dict[Rates, Prediction] = {}
         self.visited: dict[ParameterVector, Evaluation] = {}

@@ -103,6 +103,11 @@ class Coordinates:
         return self.whole.low.local < self.whole.high.local
 
     @property
+    def parameter_count(self) -> int:
+        """How many of the `PARAMETERS` the model has. The last, local, may be absent."""
+        return len(PARAMETERS) if self.local else PARAMETERS.index("local")
+
+    @property
     def non_negative(self) -> tuple[str, ...]:
         """The coordinates whose lower bound, zero, belongs to the model and not to the search."""
         return ("nu_s", "nu_n") if self.mixed else CHANNELS

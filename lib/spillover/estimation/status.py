@@ -1,7 +1,7 @@
 """Where a term's status is decided, for every estimator.
 
 A term is ``ok`` unless something casts doubt on it. Each function whose name ends in ``_doubts``
-is one kind of reason, and `assign_status` alone applies them. `reported_terms` does so for a fit
+is one kind of reason, and `assign_status` alone applies them. `model_estimate` does so for a fit
 of the model.
 """
 
@@ -21,7 +21,7 @@ from spillover.estimation.estimate import (
     Term,
 )
 from spillover.estimation.search import Coordinates
-from spillover.model.parameters import CHANNELS, RATES, Array, Rates
+from spillover.model.parameters import CHANNELS, RATES, Array, ParameterVector, Rates
 
 _LABELS = {SQUARED_RANGE: "the range", UNIFORM: "direct", "multiplier": "the multiplier"}
 # A range is comparable to the map if it exceeds this share of the diagonal, or if its interval
@@ -30,6 +30,8 @@ COMPARABLE = 0.25
 # A range whose interval spans less than this factor is identified, however long it is: on a ridge,
 # the interval would run on.
 TIGHT = 1.5
+# A search stops just short of a limit, so this share of the limit counts as resting on it.
+AT_LIMIT = 0.999
 # A rate whose interval spans more than this factor is known only by its order of magnitude.
 VAGUE = 10
 # The share of correct models that the checks are meant to reject: half through `jump`, which is
@@ -116,7 +118,7 @@ def range_doubts(
 
     ``scale`` is the parameter that grows with the multiplier: beta, or kappa if beta is fixed.
     """
-    limit = 0.999 * (max_range or math.inf)
+    limit = AT_LIMIT * (max_range or math.inf)
     binds, at_limit = reach.ci_high > limit, reach.estimate > limit
     tight = reach.ci_high < TIGHT * reach.ci_low and not binds
     long = reach.estimate > COMPARABLE * extent
@@ -298,21 +300,32 @@ def quantities(coordinates: Coordinates) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def reported_terms(
-    found: Mapping[str, Term], coordinates: Coordinates, rates: Rates, extent: float, source: Array
-) -> dict[str, Any]:
-    """Return the fields of `Estimate` that follow from the intervals, however they were found.
+def model_estimate(
+    found: Mapping[str, Term],
+    coordinates: Coordinates,
+    parameters: ParameterVector,
+    covariance: Array,
+    extent: float,
+    source: Array,
+    **others: Any,
+) -> Estimate:
+    """Turn the intervals of any estimator of the model into an `Estimate`, with their statuses.
 
     Parameters
     ----------
     found : dict of Term
         One for each of `quantities`, and for the mean effects that the sample has.
-    rates : Rates
-        Their estimate.
+    parameters : ParameterVector
+        The estimate.
+    covariance : array of shape (6, 6)
+        Of the parameters.
     extent : float
         The map's diagonal.
     source : array of shape (rows,)
+    **others
+        The remaining fields of `Estimate`: ``level``, ``fitted`` and ``residuals`` at least.
     """
+    rates, size = parameters.rates, coordinates.parameter_count
     found, limit = _ends_within_limits(found, coordinates, rates), coordinates.max_range
     if (beta := coordinates.beta) is not None:
         found["beta"] = Term(beta, 0.0, beta, beta, "fixed")
@@ -341,14 +354,19 @@ def reported_terms(
         found["direct"] = uniform.scaled(float(source[source != 0].mean()))
     if SQUARED_RANGE in found:
         found["range"] = _root(found[SQUARED_RANGE])
-    return {
-        "terms": {name: found[name] for name in TERMS if name in found},
-        "ratios": {n: found[n] for n in RATIOS if n in found and not coordinates.timed},
-        "warnings": tuple(filter(None, warnings)),
-        "ridge": ridge,
-        "max_range": limit,
-        "max_range_binds": limit is not None and found["range"].ci_high > 0.999 * limit,
-    }
+    return Estimate(
+        terms={name: found[name] for name in TERMS if name in found},
+        ratios={name: found[name] for name in RATIOS if name in found and not coordinates.timed},
+        rates=rates,
+        beta=parameters.beta,
+        local=parameters.local,
+        covariance=covariance[:size, :size],
+        warnings=tuple(filter(None, warnings)),
+        ridge=ridge,
+        max_range=limit,
+        max_range_binds=limit is not None and found["range"].ci_high > AT_LIMIT * limit,
+        **others,
+    )
 
 
 def _ends_within_limits(
@@ -363,7 +381,7 @@ def _ends_within_limits(
             unseen = float(kappa * coordinates.resolution**2)
             low = 0.0 if term.ci_low < 1.01 * unseen else term.ci_low
             found[name] = replace(term, ci_low=low, ci_high=max(term.ci_high, unseen))
-    if limit is not None and (squared := found[SQUARED_RANGE]).ci_high > 0.999 * limit**2:
+    if limit is not None and (squared := found[SQUARED_RANGE]).ci_high > AT_LIMIT * limit**2:
         found[SQUARED_RANGE] = replace(
             squared, estimate=min(squared.estimate, limit**2), ci_high=limit**2
         )

@@ -14,7 +14,7 @@ from spillover.estimation.randomisation.scores import (
 )
 from spillover.inputs.columns import counted, label, read_groups, read_numbers, some
 from spillover.inputs.geometry import Geometry
-from spillover.inputs.layout import Layout
+from spillover.inputs.layout import Layout, extreme_codes, group_of_units
 from spillover.inputs.limits import is_count
 from spillover.inputs.sample import Observations, Roles
 from spillover.model.parameters import Array, Index
@@ -249,27 +249,16 @@ def read_assignment(
     warnings: list[str],
 ) -> tuple[Index, list[str], Index]:
     """Return each unit's group (-1 for none), the groups' labels, and each group's stratum."""
-    name, unit, units = assigned_by.name, layout.unit, layout.units
-    in_row, groups = read_groups(assigned_by, warnings)
+    name, unit, remedy = assigned_by.name, layout.unit, "assigned_by needs one group for each unit"
+    group, groups = group_of_units(assigned_by, unit, layout.units, remedy, warnings)
     if not groups:
         raise ValueError(f"assigned_by {name!r} is empty in every row")
-    group, other = _codes_of(unit, len(units), in_row)
-    if (changes := group != other).any():
-        at = int(np.argmax(changes))
-        raise ValueError(
-            f"unit {units[at]!r} changes group: its {name!r} is {groups[other[at]]!r} and also "
-            f"{groups[group[at]]!r}; assigned_by needs one group for each unit"
-        )
-    if blank := int(np.count_nonzero(in_row != group[unit])):
-        warnings.append(
-            f"Column {name!r} is empty in {counted(blank, 'row')}; the unit's other rows supply it."
-        )
     if strata is None:
         return group, groups, np.zeros(len(groups), np.intp)
 
     eligible = group[unit] >= 0
     codes, labels = read_groups(strata[eligible], warnings)
-    stratum, other = _codes_of(group[unit][eligible], len(groups), codes)
+    stratum, other = extreme_codes(group[unit][eligible], len(groups), codes)
     if (lacking := stratum < 0).any():
         raise ValueError(
             f"strata {strata.name!r} is empty for {some(np.array(groups)[lacking])}; every group "
@@ -283,12 +272,3 @@ def read_assignment(
             "stratum (if labels repeat across strata, give each group its own)"
         )
     return group, groups, stratum
-
-
-def _codes_of(owner: Index, owners: int, codes: Index) -> tuple[Index, Index]:
-    """Return the highest and the lowest code among each owner's rows, or -1 if it has none."""
-    high = np.full(owners, -1, np.intp)
-    np.maximum.at(high, owner, codes)
-    low, known = high.copy(), codes >= 0
-    np.minimum.at(low, owner[known], codes[known])
-    return high, low

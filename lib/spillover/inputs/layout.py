@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spillover.inputs.columns import find_column, some, words
+from spillover.inputs.columns import counted, find_column, read_groups, some, words
 from spillover.inputs.periods import Periods
 from spillover.model.parameters import Array, Index
 from spillover.solvers.units.cells import EARTH_RADIUS, directions
@@ -108,6 +108,35 @@ def one_per_unit(column: pd.Series, unit: Index, units: list[str], warnings: lis
             f"Column {name!r} is empty in {blank:,} of the rows; the unit's other rows supply it."
         )
     return low
+
+
+def group_of_units(
+    column: pd.Series, unit: Index, units: Sequence[str], remedy: str, warnings: list[str]
+) -> tuple[Index, list[str]]:
+    """Return each unit's group (-1 for none), which its rows must agree on, and the labels."""
+    in_row, groups = read_groups(column, warnings)
+    group, other = extreme_codes(unit, len(units), in_row)
+    if (changes := group != other).any():
+        at = changes.argmax()
+        raise ValueError(
+            f"unit {units[at]!r} changes group: its {column.name!r} is {groups[other[at]]!r} and "
+            f"also {groups[group[at]]!r}; {remedy}"
+        )
+    if blank := np.count_nonzero(in_row != group[unit]):
+        warnings.append(
+            f"Column {column.name!r} is empty in {counted(blank, 'row')}; the unit's other rows "
+            "supply it."
+        )
+    return group, groups
+
+
+def extreme_codes(owner: Index, owners: int, codes: Index) -> tuple[Index, Index]:
+    """Return the highest and the lowest code among each owner's rows, or -1 if it has none."""
+    high = np.full(owners, -1, np.intp)
+    np.maximum.at(high, owner, codes)
+    low, known = high.copy(), codes >= 0
+    np.minimum.at(low, owner[known], codes[known])
+    return high, low
 
 
 def check_degrees(lat: Array, lon: Array, names: Sequence[str]) -> None:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.inputs import edges
-from spillover.inputs.columns import as_pandas, counted, label, read_groups, some
-from spillover.inputs.layout import Layout
+from spillover.inputs.columns import as_pandas, counted, label, some
+from spillover.inputs.layout import Layout, group_of_units
 from spillover.inputs.limits import LIMITS, check_size
 from spillover.inputs.sample import Observations, Roles
 from spillover.model.parameters import Index
@@ -51,20 +51,14 @@ def _link_groups(
 ) -> tuple[sparse.csr_array, str]:
     """Link each unit to every other of its group. ``unit`` is the unit of each row."""
     name = column.name
-    group, groups = read_groups(column, warnings)
-    known = group >= 0
+    remedy = "the network is the same in every period, so give each unit one, such as its first"
+    group, groups = group_of_units(column, unit, units, remedy, warnings)
+    known = np.flatnonzero(group >= 0)
     # One row for each unit, and one column for each group.
     member = sparse.csr_array(
-        (np.ones(known.sum()), (unit[known], group[known])), (len(units), len(groups))
-    ).sign()
-    memberships, sizes = member.sum(axis=1), member.sum(axis=0).astype(int)
-    if (memberships > 1).any():
-        at = memberships.argmax()
-        raise ValueError(
-            f"unit {units[at]!r} changes group: its {name!r} takes the values "
-            f"{some(groups[code] for code in member[[at]].indices)}. The network is the same in "
-            "every period, so give each unit one group, such as its first"
-        )
+        (np.ones(len(known)), (known, group[known])), (len(units), len(groups))
+    )
+    sizes = np.bincount(group[known])
     if not (pairs := int(sizes @ (sizes - 1))):
         raise ValueError(f"no two units share a value of {name!r}, so the network has no link")
     if pairs > LIMITS["links"]:
@@ -73,12 +67,8 @@ def _link_groups(
             f"{LIMITS['links']:,}; the largest group, {groups[sizes.argmax()]!r}, has "
             f"{sizes.max():,} units. Use smaller groups, or aggregate the units"
         )
-    if blank := int(np.count_nonzero(~known & (memberships[unit] > 0))):
-        warnings.append(
-            f"Column {name!r} is empty in {counted(blank, 'row')}; the unit's other rows supply it."
-        )
     for state, alone in [
-        ("is empty", memberships == 0),
+        ("is empty", group < 0),
         ("gives a group of one", member @ sizes == 1),
     ]:
         if alone.any():
@@ -91,7 +81,7 @@ def _link_groups(
         f"{counted(len(groups), 'group')} of {sizes.min():,} to {sizes.max():,} units, and "
         f"{counted(pairs, 'link')}."
     )
-    weights = sparse.csr_array(member @ member.T - sparse.diags_array(memberships))
+    weights = sparse.csr_array(member @ member.T - sparse.diags_array(member.sum(axis=1)))
     return weights.sorted_indices(), note
 
 

@@ -311,7 +311,7 @@ def read_dates(texts: list[str], refuse: Refusal, warn: Warn) -> list[date]:
     if whole and np.array_equal(times[0], times[-1]):
         return whole[0]
     at = np.argmax([day_first != month_first for day_first, month_first in pairs])
-    if sum(even := [*map(_even, times)]) != 1:
+    if (even := [*map(_even, times)]).count(True) != 1:
         raise refuse(
             at,
             "where the day or the month may come first; give the format, such as %d/%m/%Y or "

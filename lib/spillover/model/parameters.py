@@ -46,6 +46,7 @@ class ParameterVector(NamedTuple):
         return Rates(self.nu_s, self.nu_n, self.lam, self.kappa)
 
 
+NO_SPREAD = Rates(nu_s=0.0, nu_n=0.0, lam=0.0, kappa=1.0)
 CHANNELS, RATES, PARAMETERS = ("nu_s", "nu_n", "lam"), Rates._fields, ParameterVector._fields
 
 

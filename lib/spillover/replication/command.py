@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spillover.atomic import write_atomically
+from spillover.atomic import check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Run the study and print its table. Bad settings raise ValueError before any work."""
+    """Run the study and print its table. Bad settings are refused before any work."""
     from spillover.replication.design import Design
     from spillover.replication.monte_carlo import Study, summarise
     from spillover.replication.runner import run_replications
@@ -78,10 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check_output(path: Path) -> None:
-    if path.is_dir():
-        raise ValueError(f"--output needs a file's name, and {path} is a folder")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+    check_writable(path)
     named = os.environ.get("SPILLOVER_TABLES")
     if (path.parent / "FORMAT").is_file() or (
         named and path.parent.resolve() == Path(named).resolve()

@@ -23,7 +23,7 @@ from spillover.estimation.projection import COLLINEAR, independent_columns
 from spillover.estimation.randomisation.ranks import balance_test
 from spillover.estimation.randomisation.scores import LEADS
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.model.parameters import Array, Index, Rates, by_rate
+from spillover.model.parameters import NO_SPREAD, Array, Index, by_rate
 from spillover.numerics import eigh
 from spillover.results.record import Record
 
@@ -147,7 +147,9 @@ class Checks:
         if self._estimates("nu_n"):
             response = self.inputs.response
             reaches = response.channels["nu_n"].references
-            effects += [response.effect(Rates(0, kappa * r**2, 0, kappa)) for r in reaches]
+            effects += [
+                response.effect(NO_SPREAD._replace(nu_n=kappa * r**2, kappa=kappa)) for r in reaches
+            ]
         return effects
 
     def added_variables(self, added: list[Array], otherwise: str) -> JointTest:
@@ -184,7 +186,9 @@ class Checks:
         response = self.inputs.response
         candidates = [self.tangent["tau"], response.source, *self._spread]
         if response.periods is not None:
-            candidates.append(response.effect(Rates(0, 0, 0, 1 / np.ptp(response.periods))))
+            candidates.append(
+                response.effect(NO_SPREAD._replace(kappa=1 / np.ptp(response.periods)))
+            )
         return self._best_of(candidates, [], "the policy has no variation of its own")
 
     def jump(self) -> JointTest:
@@ -270,8 +274,7 @@ def correlation_test(inputs: FitInputs, residuals: Array) -> JointTest:
     test, in a form that allows any variances and any correlation over time. It is one-sided,
     because only positive correlation makes intervals too short.
     """
-    layout = inputs.geometry.layout
-    unit, period = layout.unit[layout.used], layout.period[layout.used]
+    layout, (unit, period) = inputs.geometry.layout, inputs.rows
     cluster = None
     if inputs.clusters is not None:
         cluster = np.full(len(layout.units), -1)
@@ -281,10 +284,8 @@ def correlation_test(inputs: FitInputs, residuals: Array) -> JointTest:
     if layout.place.size:
         block, pairs = _pairs_on_map(layout.planar, inputs.kernel.bandwidth, cluster)
     elif inputs.geometry.network is not None:
-        block, pairs = (
-            np.arange(len(layout.units)),
-            _pairs_by_link(inputs.geometry.network, cluster),
-        )
+        block = np.arange(len(layout.units))
+        pairs = _pairs_by_link(inputs.geometry.network, cluster)
     else:
         raise ValueError("it needs coordinates")
     sums = np.zeros((period.max() + 1, block.max() + 1))

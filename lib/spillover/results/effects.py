@@ -20,7 +20,14 @@ from spillover.solvers.response import Response, without_rounding
 # In fits saved by version 0.2, an effect that grows by this factor past a limit is unbounded.
 SAVED_GROWTH = 1.005
 # The rates left on in each of four solves, and how the parts of the effect combine those solves.
-_SWITCHES = np.array([[0, 0, 0, 1], [1, 0, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1]])
+_SWITCHES = np.array(
+    [
+        Rates(nu_s=0, nu_n=0, lam=0, kappa=1),
+        Rates(nu_s=1, nu_n=0, lam=0, kappa=1),
+        Rates(nu_s=0, nu_n=1, lam=0, kappa=1),
+        Rates(nu_s=1, nu_n=1, lam=1, kappa=1),
+    ]
+)
 PARTS = {
     "direct": [1, 0, 0, 0],
     "spatial": [-1, 1, 0, 0],
@@ -113,13 +120,16 @@ def mean_effects(
     estimate: Estimate, response: Response, means: Any, dose: float = 1.0
 ) -> pd.DataFrame:
     """Return ``means @ tau`` with intervals. ``dose`` is the policy's largest value."""
-    table = _with_intervals(estimate, response, means, dose, np.ones((1, 4)), np.ones((1, 1)))
+    table = _with_intervals(estimate, response, means, dose, _SWITCHES[-1:], np.ones((1, 1)))
     return pd.DataFrame(table, columns=COLUMNS)
 
 
 def decompose(estimate: Estimate, response: Response, dose: float = 1.0) -> pd.DataFrame:
-    """Split the mean effect on treated, untreated and all rows by switching channels off.
+    r"""Split the mean effect on treated, untreated and all rows by switching channels off.
 
+    .. math:: \tau = \tau_0 + (\tau_s - \tau_0) + (\tau_n - \tau_0) + \text{interaction}
+
+    Here :math:`\tau_0` has no diffusion, :math:`\tau_s` only nu_s, and :math:`\tau_n` only nu_n.
     A local part of the effect counts as direct.
     """
     rows = len(response.source)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice, repeat
 
@@ -37,7 +37,7 @@ from spillover.estimation.randomisation.ranks import (
 from spillover.estimation.randomisation.scores import Instruments
 from spillover.estimation.randomisation.weights import Weights
 from spillover.estimation.search import UNIT_VECTORS, Coordinates
-from spillover.estimation.status import quantities, reported_terms
+from spillover.estimation.status import model_estimate, quantities
 from spillover.model.parameters import CHANNELS, PARAMETERS, RATES, Array, ParameterVector
 from spillover.solvers.response import Response, without_rounding
 
@@ -91,11 +91,12 @@ class MeanEffects:
 
     def ends(self, accepted: AcceptedSet, at_nodes: Array, dose: float) -> dict[str, list[float]]:
         """Return the ends of all that is linear in the multiplier and the local part."""
-        sizes = accepted.effect_ends(np.tile([1, 0, 1], (len(at_nodes), 1)), np.array([0, 1, 1]), 1)
-        ends = np.hstack([sizes, accepted.effect_ends(at_nodes, self.own, dose)])
-        return dict(
-            zip(["multiplier", "local", UNIFORM, *self.means], ends.T.tolist(), strict=True)
-        )
+        # Each as its value under a multiplier of one, and under a local part of one.
+        sizes = {"multiplier": (1, 0), "local": (0, 1), UNIFORM: (1, 1)}
+        by_multiplier, by_local = np.transpose(list(sizes.values()))
+        of_sizes = accepted.effect_ends(np.tile(by_multiplier, (len(at_nodes), 1)), by_local, 1)
+        ends = np.hstack([of_sizes, accepted.effect_ends(at_nodes, self.own, dose)])
+        return dict(zip([*sizes, *self.means], ends.T.tolist(), strict=True))
 
 
 def fit_by_randomisation(
@@ -124,10 +125,11 @@ def fit_by_randomisation(
         return white @ instruments.scores(weights(columns))
 
     # 2. Solve on a grid, and find the multipliers that the test accepts at each point.
-    data = score(np.column_stack([tested_outcome, response.source]))
+    on_outcome, on_source = score(np.column_stack([tested_outcome, response.source]))
+    assignments = on_outcome.shape[-1]
     huge = HUGE * np.ptp(outcome) / dose
-    solve = partial(_solve, effects, score, data, coordinates, huge)
-    counts = fewest_to_accept(level, data.shape[-1])
+    solve = partial(_solve, effects, score, on_outcome, on_source, coordinates, huge)
+    counts = fewest_to_accept(level, assignments)
     tested = scan_grids(first_grids(response, coordinates.rates), solve, limit, counts)
     if not any(each.scan.responses.any() for each in tested):
         raise NoVariation("source")
@@ -149,12 +151,7 @@ def fit_by_randomisation(
     else:
         ends = accepted.rate_ends(coordinates.beta) | effects.ends(accepted, at_nodes, dose)
         wide, narrow = (effects.ends(*each, dose) for each in nearby)
-        unsure = [
-            n
-            for n in MEAN_EFFECTS
-            if n in wide and wide[n][0] < 0 < wide[n][1] and not narrow[n][0] <= 0 <= narrow[n][1]
-        ]
-        alerts = noise_alerts(unsure, data.shape[-1])
+        alerts = noise_alerts(_unsure_of_zero(wide, narrow), assignments)
     terms = {
         name: _term(values[name], ends[name], float(gradients[name] @ covariance @ gradients[name]))
         for name in [*quantities(coordinates), *effects.means]
@@ -164,14 +161,15 @@ def fit_by_randomisation(
     refits = {n: real_slopes[n] for n in coordinates.estimated if values[n] or n not in CHANNELS}
     too_few = "there are no more moments than parameters"
     j_test = rank_unexplained(scores, np.column_stack([*refits.values()]), too_few)
-    size = len(PARAMETERS) if coordinates.local else PARAMETERS.index("local")
-    estimate = Estimate(
-        **reported_terms(terms, coordinates, parameters.rates, response.extent, effects.source),
+    estimate = model_estimate(
+        terms,
+        coordinates,
+        parameters,
+        covariance,
+        response.extent,
+        effects.source,
         level=level,
-        rates=parameters.rates,
-        beta=parameters.beta,
-        local=parameters.local,
-        covariance=covariance[:size, :size],
+        profile=_profile(tested, len(white)) if "nu_s" in coordinates.rates else np.empty((0, 3)),
         j_test=None if isinstance(j_test, str) else j_test,
         moments={"reassignment": len(white)},
         critical_value=float(special.chdtri(len(white), 1 - level)),
@@ -186,7 +184,7 @@ def fit_by_randomisation(
         "any_effect": any_effect,
         "spillover": _spillover_test(tested),
         "j": j_test,
-        "jump": _jump_test(tested, data[1], scores, np.column_stack([*refits.values()])),
+        "jump": _jump_test(tested, on_source, scores, np.column_stack([*refits.values()])),
         "pre_trend": pre_trend_test(instruments, weights, tested_outcome - fitted),
     }
     by_max_range = {}
@@ -197,8 +195,6 @@ def fit_by_randomisation(
                     effects, tested, lower, effects.ends(part, at_nodes, dose)
                 )
         by_max_range[limit] = {name: terms[name] for name in [*effects.means, "multiplier"]}
-    if "nu_s" in coordinates.rates:
-        estimate = replace(estimate, profile=_profile(tested, len(white)))
     return estimate, outcomes, by_max_range
 
 
@@ -208,10 +204,24 @@ def whole_range(name: str) -> tuple[float, float]:
     return 0.0 if is_rate else -math.inf, math.inf
 
 
+def _unsure_of_zero(
+    wide: Mapping[str, list[float]], narrow: Mapping[str, list[float]]
+) -> list[str]:
+    """Name the mean effects whose wider interval holds zero, and whose narrower one does not."""
+    return [
+        name
+        for name in MEAN_EFFECTS
+        if name in wide
+        and wide[name][0] < 0 < wide[name][1]
+        and not narrow[name][0] <= 0 <= narrow[name][1]
+    ]
+
+
 def _solve(
     effects: MeanEffects,
     score: Callable[[Array], Array],
-    data: Array,
+    on_outcome: Array,
+    on_source: Array,
     coordinates: Coordinates,
     huge: float,
     grid: ParameterGrid,
@@ -223,8 +233,10 @@ def _solve(
     while responses := list(islice(changes, size)):
         scores.append(score(np.column_stack(responses)).astype(np.float32))
         means += map(effects.average, responses, initial)
-    source = data[1] if coordinates.local else None
-    return Scan(grid, data[0], source, np.vstack(scores), np.array(means), coordinates.beta, huge)
+    source = on_source if coordinates.local else None
+    return Scan(
+        grid, on_outcome, source, np.vstack(scores), np.array(means), coordinates.beta, huge
+    )
 
 
 def _parameters(scan: Scan, point: int, max_range: float) -> ParameterVector:

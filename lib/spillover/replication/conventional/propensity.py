@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
 from spillover.estimation.estimate import Term
+from spillover.estimation.moments import quantile_bins
 from spillover.estimation.projection import Projection, as_vector
 from spillover.estimation.regression import t_interval
 from spillover.model.parameters import Array, Index
@@ -120,8 +121,7 @@ class DoseResponse:
 
 def _dose_groups(dose: Array, count: int = DOSE_GROUPS) -> tuple[Index, Array, Array]:
     """Split units into equal groups by dose; return each unit's group, the means and the shares."""
-    edges = np.quantile(dose, np.arange(1, count) / count)
-    groups = np.unique(np.searchsorted(edges, dose), return_inverse=True)[1]
+    groups = np.unique(quantile_bins(dose, count), return_inverse=True)[1]
     sizes = np.bincount(groups)
     return groups, np.bincount(groups, dose) / sizes, sizes / len(dose)
 

@@ -27,7 +27,7 @@ from scipy import fft, ndimage, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from spillover.model.parameters import Array, Index, Rates
+from spillover.model.parameters import CHANNELS, NO_SPREAD, Array, Index, Rates
 from spillover.solvers.box.grid import Grid
 
 Solve = Callable[[Array], Array]
@@ -91,9 +91,9 @@ class BoxOperator:
     def derivatives(self, rates: Rates, u: Array) -> Array:
         """The operator's derivatives in nu_s, nu_n and lam, applied to ``u`` and stacked."""
         if (sign := np.sign(rates.lam)) not in self._derivatives:
-            units = (Rates(1, 0, 0, 0), 0), (Rates(0, 1, 0, 0), 0), (Rates(0, 0, 1, 0), sign)
+            units = [NO_SPREAD._replace(**{name: 1.0}) for name in CHANNELS]
             self._derivatives[sign] = [
-                self._planes(unit, split, np.zeros(1)) for unit, split in units
+                self._planes(unit, sign * unit.lam, np.zeros(1)) for unit in units
             ]
         planes = u.swapaxes(-2, -3)
         columns = np.ascontiguousarray(planes.reshape(-1, len(self._mass)).T)

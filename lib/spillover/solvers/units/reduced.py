@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover.model.parameters import Array, Rates
+from spillover.model.parameters import NO_SPREAD, Array, Rates
 from spillover.numerics import eigh, one_blas_thread
 from spillover.solvers.schedule import Schedule
 from spillover.solvers.units.krylov import (
@@ -188,7 +188,7 @@ class ReducedBasis:
         for name, fastest in self._fastest.items():
             power = round(math.log(1 + getattr(rates, name) * fastest / decay, 4))
             rounded[name] = (4**power - 1) / fastest
-        return Rates(0.0, 0.0, 0.0, kappa=1.0)._replace(**rounded)
+        return NO_SPREAD._replace(**rounded)
 
     def _forget(self) -> None:
         self._size = 0
