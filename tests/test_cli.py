@@ -133,7 +133,7 @@ def test_reproduce_is_wired_in(capsys):
 
 def test_long_work_gives_signs_of_life(monkeypatch):
     heard = threading.Event()
-    monkeypatch.setattr(cli, "PATIENCE", 0.001)
+    monkeypatch.setattr(cli, "REMINDER_SECONDS", 0.001)
     monkeypatch.setattr(cli, "_tell", lambda text: text.startswith("still fitting") and heard.set())
     with cli._step("fitting", quiet=False):
         assert heard.wait(30)

@@ -1,6 +1,7 @@
 """Programs written against an earlier release keep their imports."""
 
 import subprocess
+import symtable
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -30,3 +31,14 @@ def test_an_old_name_is_the_new_module_and_no_copy_of_it(old):
 def test_a_name_that_never_existed_still_fails():
     with pytest.raises(ModuleNotFoundError):
         import_module("spillover.edges.nothing")
+
+
+def test_an_old_name_hides_nothing_in_the_folder_that_it_is_imported_into():
+    """Importing ``solvers.units.map`` binds ``map`` in that folder's own module."""
+    for old in MOVED:
+        folder, _, name = f"spillover.{old}".rpartition(".")
+        if source := getattr(import_module(folder), "__file__", None):
+            tables = [symtable.symtable(Path(source).read_text(encoding="utf-8"), source, "exec")]
+            for table in tables:
+                tables += table.get_children()
+                assert name not in [s.get_name() for s in table.get_symbols() if s.is_global()], old

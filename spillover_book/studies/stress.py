@@ -15,10 +15,10 @@ from spillover.estimation.projection import Projection
 from spillover.model.parameters import Array, Parameters
 from spillover.replication.conventional import Effects
 from spillover.replication.design import BORDER, BOX, FINE_BOX, Sample, Truth, border_mean, policy
+from spillover.solvers.box import steady
 from spillover.solvers.box.grid import Grid
 from spillover.solvers.box.operator import BoxOperator
 from spillover.solvers.box.response import gridded_policy
-from spillover.solvers.box.solve import steady
 from spillover.solvers.box.sources import node_averages
 
 

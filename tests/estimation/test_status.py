@@ -15,8 +15,8 @@ from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel
 from spillover.estimation.projection import Projection
 from spillover.estimation.search import choose_coordinates
-from spillover.estimation.status import reported_terms
-from spillover.model.parameters import Rates
+from spillover.estimation.status import model_estimate
+from spillover.model.parameters import ParameterVector, Rates
 from spillover.results.effects import decompose, mean_effects
 from spillover.solvers.units import Units
 
@@ -168,7 +168,8 @@ def test_intervals_by_reassignment_are_the_hull_of_the_accepted_effects():
 def test_the_warning_on_a_long_range_fits_its_interval(low, reach, high, status, words):
     coordinates = choose_coordinates(respond(), 1.0)
     found = {"nu_s/kappa": Term(reach**2, 1, low**2, high**2), "multiplier": Term(1, 0.1, 0.8, 1.2)}
-    report = reported_terms(found, coordinates, Rates(reach**2, 0, 0, 1), 100, np.ones(3))
-    (warning,) = report["warnings"]
+    at = ParameterVector(nu_s=reach**2, kappa=1, beta=1)
+    estimate = model_estimate(found, coordinates, at, np.eye(6), 100, np.ones(3), level=0.95)
+    (warning,) = estimate.warnings
     assert words in warning
-    assert report["terms"]["range"].status == status
+    assert estimate.terms["range"].status == status

@@ -44,7 +44,7 @@ NUMERIC_COLUMNS = [
 ]
 LABEL_COLUMNS = ["unit", "time", "cluster", "assigned_by", "strata"]
 # Seconds between signs of life. After a longer silence, a user may think that the command hangs.
-PATIENCE = 10.0
+REMINDER_SECONDS = 10.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -79,7 +79,7 @@ def _step(name: str, quiet: bool) -> Iterator[None]:
     start, done = time.monotonic(), threading.Event()
 
     def remind() -> None:
-        while not done.wait(PATIENCE):
+        while not done.wait(REMINDER_SECONDS):
             _tell(f"still {name} ({time.monotonic() - start:.0f} s)")
 
     if not quiet:

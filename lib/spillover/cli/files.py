@@ -68,7 +68,7 @@ _GRAPHS = ("GraphML", "GEXF", "GML", "Pajek")
 _NETWORKX_LINE = re.compile(r"^([^#\s]\S*) (\S+) (\{.*\})\s*$", re.MULTILINE)
 
 Row = tuple[int, list[Any]]  # a line number and its cells, of which the empty ones are ""
-HEAD = 50  # The header must be among this many rows, which is more than any title takes.
+HEADER_ROWS = 50  # The header must be among this many rows, which is more than any title takes.
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,7 @@ class Reader:
         if content.startswith(b"\x1f\x8b"):
             content = gzip.GzipFile(path).read(LIMITS["bytes in a file"] + 1)
             check_size("bytes in a file", len(content))
-        check_size("rows" if wanted else "links", content.count(b"\n") - HEAD)
+        check_size("rows" if wanted else "links", content.count(b"\n") - HEADER_ROWS)
         text = self._decode(content, path).removeprefix("\ufeff").rstrip("\x1a")
         if "\0" in text:
             raise ValueError("it holds binary data; save it as CSV, .xlsx, .dta or .parquet")
@@ -264,7 +264,7 @@ class Reader:
         self, rows: Iterator[Row], path: Path, wanted: Sequence[str], unit: str | None
     ) -> pd.DataFrame:
         """Find the header, and collect the rows between it and any notes below the table."""
-        if not (head := list(islice(rows, HEAD))):
+        if not (head := list(islice(rows, HEADER_ROWS))):
             raise ValueError("it is empty")
         if start := header_row(head, wanted):
             self.tell(f"{path.name}: passed over {counted(start, 'line')} above the table")
@@ -409,7 +409,7 @@ def split(text: str, separator: str, check_quotes: bool = False) -> Iterator[Row
 
 def find_separator(text: str, wanted: Sequence[str]) -> str:
     """Return the separator that makes the best table. Spaces, which names hold too, come last."""
-    start = "".join(islice(io.StringIO(text[:1_000_000], newline=""), 4 * HEAD))
+    start = "".join(islice(io.StringIO(text[:1_000_000], newline=""), 4 * HEADER_ROWS))
     scores = {mark: _fitness(split(start, mark), wanted) for mark in ",;\t| "}
     best = max(",;\t|", key=scores.__getitem__)
     return " " if scores[" "][0] > scores[best][0] else best
@@ -441,7 +441,7 @@ def header_row(head: list[Row], wanted: Sequence[str]) -> int:
 
 def _fitness(rows: Iterator[Row], wanted: Sequence[str]) -> tuple[int, int]:
     """Score one way of splitting a file, or one sheet, by how much it looks like the table."""
-    if not (head := list(islice(rows, HEAD))):
+    if not (head := list(islice(rows, HEADER_ROWS))):
         return 0, 0
     _, header = head[header_row(head, wanted)]
     regular = sum(len(cells) == len(header) for _, cells in head) if filled(header)[1:] else 0

@@ -34,11 +34,11 @@ from spillover.numerics import one_blas_thread
 from spillover.solvers.response import Response
 
 # Three parameters need no more data than this; a larger sample lends patches from all over its map.
-MOST_SITES, MOST_ROWS, PATCH = 1500, 10_000, 30
+MOST_SITES, MOST_ROWS, PATCH_SITES = 1500, 10_000, 30
 # With fewer residuals the three parameters could fit them all but exactly.
 FEWEST_SPARE_ROWS = 10
 # Neither the shared part nor the persistence can be one, or the covariance would be singular.
-NEARLY_ONE = 0.99
+MAX_CORRELATION = 0.99
 # Each error is predicted from this many others, beyond which an exponential correlation adds
 # next to nothing.
 NEIGHBOURS = 30
@@ -188,11 +188,13 @@ class Places:
     def enough_rows(self) -> Index:
         """Return all rows of a small sample, and those of patches of a large one."""
         count = len(self.points)
-        most = max(min(MOST_SITES, MOST_ROWS * count // len(self.sites)), 4 * PATCH)
+        most = max(min(MOST_SITES, MOST_ROWS * count // len(self.sites)), 4 * PATCH_SITES)
         if count <= most or not self.extent:
             return np.arange(len(self.sites))
-        centres = self.points[scattered_order(self.points)[: most // PATCH]]
-        return np.flatnonzero(np.isin(self.sites, KDTree(self.points).query(centres, PATCH)[1]))
+        centres = self.points[scattered_order(self.points)[: most // PATCH_SITES]]
+        return np.flatnonzero(
+            np.isin(self.sites, KDTree(self.points).query(centres, PATCH_SITES)[1])
+        )
 
 
 def fit_error_model(
@@ -234,12 +236,15 @@ def fit_error_model(
     shortest = longest = most_shared = 0.0
     if places.extent:
         shortest, longest = np.log([typical_spacing(places.points) / 2, places.extent])
-        most_shared = NEARLY_ONE
-    most_persistent = NEARLY_ONE if places.serial else 0.0
+        most_shared = MAX_CORRELATION
+    most_persistent = MAX_CORRELATION if places.serial else 0.0
+    # The likelihood may peak at a short reach or at a long one, so the better of two starts is
+    # used.
     starts = [
         [most_shared / 2, shortest + (longest - shortest) * at, most_persistent / 2]
         for at in (0.25, 0.6)
     ]
+    # The deviance is per spare row, so this stops within a thousandth on the chi-squared scale.
     found = optimize.minimize(
         deviance,
         min(np.array(starts), key=deviance),

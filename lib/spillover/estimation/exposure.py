@@ -12,7 +12,7 @@ from spillover.estimation.kernels import Kernel, default_bandwidth, radial_weigh
 from spillover.estimation.projection import Projection
 from spillover.estimation.regression import Regression, regress
 from spillover.model.parameters import Array
-from spillover.solvers.units.map import as_network, row_shares
+from spillover.solvers.units import as_network, row_shares
 
 # In periods. Together, averages this long mimic a unit's own adjustment at any rate of decay.
 MEMORIES = (2, 8, 1, 4, 32)

@@ -315,6 +315,7 @@ class Problem:
             objective.lower_bound(best.point, far, accuracy=0.1) > best.value + MAX_OBJECTIVE_GAP
         ):
             return minima
+        # A short, rough descent tells whether the far end is near enough to deserve a full one.
         found = objective.minimise(best.point, far, 10 * FIRST_TOLERANCE, most_steps=10)
         if found.value > best.value + MAX_OBJECTIVE_GAP / 10:
             return minima

@@ -27,6 +27,7 @@ from spillover.estimation.hac import Covariance, robust_covariance, sandwich, st
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.moments import Evaluation, Objective
 from spillover.estimation.projection import Projection
+from spillover.estimation.search import LONGEST_STEP
 from spillover.estimation.status import quantities
 from spillover.model.parameters import PARAMETERS, RATES, Array, ParameterVector
 
@@ -38,9 +39,16 @@ RIDGE = 1e-6
 PULL_WIDTH = 0.3
 # An end is interpolated once the root of the rise is this near to the critical one, because over
 # so short a stretch the root is all but linear.
-NEAR_ENOUGH = 0.06
+END_TOLERANCE = 0.06
+# A point of the profile need only be this near its minimum, as a share of the critical rise, to
+# place an end to half a per cent.
+SEARCH_TOLERANCE = 0.01
+# A pull that moves the quantity by less than this share of the way has met a bound.
+LEAST_PROGRESS = 0.02
+# A rate that falls to this share of its estimate, inside the interval, cannot be told from zero.
+ZERO_SHARE = 0.01
 # An end that moves with a limit of the search by more than this elasticity is the limit's doing.
-BINDING = 0.1
+MAX_ELASTICITY = 0.1
 # Each target may lie three times as far as the last, so an end not met by then has no bound.
 MOST_TARGETS = 10
 # The ends are not found accurately enough to measure a smaller skew.
@@ -91,11 +99,16 @@ class Profile:
         # The quantity is followed on a scale that is linear near zero and logarithmic far away.
         size = abs(centre.values[name])
         self.scale = min(spread, size) if size > 1e-3 * spread else spread
-        self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), 1.5)
+        # Half of Wald's interval on that scale, and no more than one step of the search.
+        self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), LONGEST_STEP)
         self.stiffness = math.sqrt(critical) / (PULL_WIDTH * self.reach)
 
     def _level(self, evaluation: Evaluation) -> float:
+        """The quantity, on the scale on which it is followed."""
         return math.asinh(evaluation.values[self.name] / self.scale)
+
+    def _value(self, level: float) -> float:
+        return self.scale * math.sinh(level)
 
     def _root(self, evaluation: Evaluation) -> float:
         """The root of the objective's rise: one at the interval's ends."""
@@ -141,53 +154,55 @@ class Profile:
         """Whether the profile turns steep so near zero that this scale cannot follow it."""
         level = self._level(found)
         held_back = direction * (target - level) > 0.25 * self.reach
-        return held_back and 0.01 * min(abs(self._level(self.centre)), 1) < -direction * level < 0.2
+        return (
+            held_back
+            and ZERO_SHARE * min(abs(self._level(self.centre)), 1) < -direction * level < 0.2
+        )
 
     def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
         """Whether a limit of the search, and not the data, holds the quantity back."""
         values, slopes = self._pulled(evaluation, target)
         outward = -self.objective.coordinates.at_limits(evaluation.point) * (values @ slopes)
         pull = abs(values[-1]) * self.stiffness
-        return bool(outward.max() > BINDING * pull)
+        return bool(outward.max() > MAX_ELASTICITY * pull)
 
     def end(self, direction: int, signed: bool) -> End:
-        """Follow the profile up (+1) or down (-1). A quantity not ``signed`` stops at zero."""
+        """Follow the profile up (+1) or down (-1). A quantity not ``signed`` stops at zero.
+
+        The root of the rise is nearly linear in the quantity. So this is the secant method: aim
+        where a line through two points of the profile reaches one, and pull the quantity there.
+        """
         origin = self._level(self.centre)
         inside, outside = self.centre, None
-        target = origin + direction * self.reach * (1 + PULL_WIDTH**2)
-        # Other profiles may have gone further already, without leaving the interval.
-        furthest = max(
-            (seen for seen in self.objective.visited.values() if self._is_inside(seen)),
-            key=lambda seen: direction * self._level(seen),
-        )
-        start = furthest
-        if direction * (self._level(furthest) - origin) > self.reach:
-            target = self._level(furthest) + direction * self.reach / 2
+        start, target = self._first_target(direction)
+        furthest = start
         for _ in range(MOST_TARGETS):
-            if not signed and direction < 0 and self._level(furthest) < 0.01 * min(origin, 1):
+            if not signed and direction < 0 and self._level(furthest) < ZERO_SHARE * min(origin, 1):
                 return End(0.0, furthest)
-            found = self._toward(target, start, 0.01 * self.critical)
-            level, root = self._level(found), self._root(found)
-            asked = direction * (target - self._level(inside))
-            moved = direction * (level - self._level(inside))
-            arrived = abs(root - 1) < NEAR_ENOUGH
-            stalled = root < 1 and moved < 0.02 * asked and outside is None
+            found = self._toward(target, start, SEARCH_TOLERANCE * self.critical)
+            level, root, last = self._level(found), self._root(found), self._level(inside)
+
+            arrived = abs(root - 1) < END_TOLERANCE
+            still_inside = root < 1 and outside is None
+            moved, asked = direction * (level - last), direction * (target - last)
+            stalled = still_inside and moved < LEAST_PROGRESS * asked
             if (arrived or stalled) and self._is_limited(found, target):
-                return End(self.scale * math.sinh(level), found, bounded=False)
+                return End(self._value(level), found, bounded=False)
             if arrived:
                 return self._between(inside if outside is None or root > 1 else outside, found)
-            if root < 1 and outside is None and self._is_too_coarse(found, target, direction):
+            if still_inside and self._is_too_coarse(found, target, direction):
                 closer = abs(found.values[self.name])
                 finer = Profile(self.objective, self.name, found, self.floor, self.critical, closer)
                 return finer.end(direction, signed)
             if stalled:
-                return End(self.scale * math.sinh(level), found)
+                return End(self._value(level), found)
+
             rise = root - self._root(inside)
             if root > 1:
                 outside = found
             else:
                 inside = furthest = found
-            if outside is None:
+            if outside is None:  # Extrapolate, neither wildly nor by a mere creep.
                 ahead = moved * min((1 - root) / max(rise, 1e-9), 3.0)
                 aim = level + direction * max(ahead, 0.05 * self.reach)
             else:
@@ -197,8 +212,20 @@ class Profile:
             target = aim + shortfall * min(abs(level - origin) / max(abs(aim - origin), 1e-12), 1)
             start = found if root < 2 else inside
         if outside is None:
-            return End(self.scale * math.sinh(self._level(inside)), inside, bounded=False)
+            return End(self._value(self._level(inside)), inside, bounded=False)
         return self._between(outside, inside)
+
+    def _first_target(self, direction: int) -> tuple[Evaluation, float]:
+        """Where to start, and the level to aim at: Wald's end, unless that is passed already."""
+        # Other profiles may have gone far in this direction, without leaving the interval.
+        furthest = max(
+            filter(self._is_inside, self.objective.visited.values()),
+            key=lambda seen: direction * self._level(seen),
+        )
+        origin, reached = self._level(self.centre), self._level(furthest)
+        if direction * (reached - origin) > self.reach:
+            return furthest, reached + direction * self.reach / 2
+        return furthest, origin + direction * self.reach * (1 + PULL_WIDTH**2)
 
     def _is_inside(self, evaluation: Evaluation) -> bool:
         return (
@@ -213,7 +240,7 @@ class Profile:
         level = self._level(near) + max(min(share, 1), -1) * (
             self._level(near) - self._level(other)
         )
-        return End(self.scale * math.sinh(level), near)
+        return End(self._value(level), near)
 
 
 @dataclass(frozen=True)
@@ -301,10 +328,12 @@ class Inference:
         return jacobian @ (self._robust(self._influence).matrix * self.inflation) @ jacobian.T
 
     def calibration(self, name: str) -> Calibration:
-        """Return a quantity's standard error, degrees of freedom and critical rise.
+        r"""Return a quantity's standard error, degrees of freedom and critical rise.
 
-        The rise is Student's critical value, squared, times the ratio of the sandwich variance
-        to the variance that the objective's curvature implies.
+        .. math:: c = t_{df}^2\; \frac{\text{sandwich variance}}{h' (G'G)^{-1} h}
+
+        Here :math:`t_{df}` is Student's critical value, and :math:`h` the quantity's gradient. The
+        denominator is the variance that the objective's curvature implies.
         """
         if name not in self._calibrations:
             gradient = self.best.gradients[name]
@@ -396,6 +425,7 @@ class Inference:
         limits = coordinates.whole.low.nu_s, coordinates.whole.high.nu_s
         ends = np.log1p(np.array([interval.ci_low, interval.ci_high]) / coordinates.scales.nu_s**2)
         low, high = np.clip(ends, *limits)
+        # Seven places show the interval and a little beyond, and five the whole search.
         near = np.linspace(low - (high - low) / 3, high + (high - low) / 3, 7)
         places = np.unique(np.clip(np.append(near, np.linspace(*limits, 5)), *limits))
         critical = self.calibration(SQUARED_RANGE).critical_rise
@@ -417,8 +447,9 @@ class Inference:
         return np.unique(rows, axis=0)
 
     def j_test(self) -> JointTest | None:
-        """Hansen's J: the moments that no small change of the parameters could move.
+        r"""Hansen's (1982) J: the moments that no small change of the parameters could move.
 
+        With :math:`N` spanning those combinations, :math:`J = g'N (N' \Omega N)^{-1} N'g`.
         The parameters may move across their boundary here, so the statistic keeps its law when
         a rate is zero.
         """

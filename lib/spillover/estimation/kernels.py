@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from spillover.model.parameters import Array, Index
 from spillover.numerics import eigh
-from spillover.solvers.units.map import as_network
+from spillover.solvers.units import as_network
 
 # Coefficients of u and u^3 in each radial kernel.
 SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.0)}
@@ -20,7 +20,7 @@ SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.
 # weights need not be positive semi-definite, and could take it below zero.
 LEAST_SHARE = 0.5
 # Eigenvalues of a matrix with unit diagonal count as zero below this, where rounding decides them.
-NEGLIGIBLE = 1e-11
+LEAST_EIGENVALUE = 1e-11
 # The default bandwidth takes in no more neighbours, so that work grows only as the map does.
 MAX_NEIGHBOURS = 150
 # So many places give a median distance, or a mean count of neighbours, to a few per cent.
@@ -34,7 +34,7 @@ def whitening(gram: Array) -> tuple[Array, Array]:
     scale = np.sqrt(np.maximum(np.diag(gram), 0))
     inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     roots, vectors = eigh(gram * inverse_scale * inverse_scale[:, None])
-    vectors, roots = vectors[:, roots > NEGLIGIBLE], np.sqrt(roots[roots > NEGLIGIBLE])
+    vectors, roots = vectors[:, roots > LEAST_EIGENVALUE], np.sqrt(roots[roots > LEAST_EIGENVALUE])
     return inverse_scale[:, None] * vectors / roots, (scale[:, None] * vectors * roots).T
 
 

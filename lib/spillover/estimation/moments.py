@@ -36,7 +36,7 @@ from spillover.solvers.response import Prediction, Response, summed, without_rou
 BLOCKS = ("border", "network", "entropy", "sensitivities")
 # An instrument is left out if the earlier ones explain all but this share of its length. It would
 # add little information, and one more moment whose weight must be estimated.
-REDUNDANT = 0.02
+LEAST_NEW_SHARE = 0.02
 # Each of these bins is halved, which leaves about 40 rows in each in the paper's samples of 500.
 PROFILE_BINS = 6
 
@@ -155,7 +155,7 @@ def instrument_basis(
     raw = np.array(columns).T
     residualised = projection.residualize(raw)
     # A sensitivity is kept however collinear: it is what identifies its parameter.
-    shares = np.where(np.equal(names, "sensitivities"), 1e-5, REDUNDANT)
+    shares = np.where(np.equal(names, "sensitivities"), 1e-5, LEAST_NEW_SHARE)
     least = np.maximum(
         shares * np.linalg.norm(residualised, axis=0), 1e-7 * projection.lengths(raw)
     )
@@ -201,6 +201,7 @@ class RelativeEntropy:
 
     def __call__(self, gap: Array) -> tuple[float, Array]:
         """Return the moment at ``gap = p - q``, and its gradient in the gap."""
+        # A trial point may imply a negative share, which has no logarithm.
         relative = np.maximum(gap / self.shares, -0.999)
         logs = np.log1p(relative)
         divergence = max(self.shares @ ((1 + relative) * logs - relative), 1e-9 * self.mean)
@@ -220,7 +221,7 @@ def relative_entropy(
     masses = np.bincount(bins, projection.root_weights**2) * heights
     members = projection.residualize(np.eye(len(heights))[bins])
     rest = members - instruments @ (instruments.T @ members)
-    if np.linalg.norm(rest) <= REDUNDANT * np.linalg.norm(members):
+    if np.linalg.norm(rest) <= LEAST_NEW_SHARE * np.linalg.norm(members):
         return None
     shares, loadings = masses / masses.sum(), rest / masses.sum()
     # The noise is measured within the bins, so that a real gap is not mistaken for it.

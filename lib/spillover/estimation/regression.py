@@ -21,7 +21,7 @@ def check_level(level: float) -> None:
 
 
 def t_interval(estimate: float, variance: float, df: float, level: float = 0.95) -> Term:
-    """Return an estimate with Student's interval; ``df`` may be infinite."""
+    r"""Return Student's interval, :math:`\hat b \pm t_{df} \sqrt V`; ``df`` may be infinite."""
     check_level(level)
     estimate, error = float(estimate), float(np.sqrt(max(variance, 0.0)))
     half = student(df, level) * error

@@ -22,18 +22,18 @@ from spillover.solvers.units.cells import symmetric
 
 EXPOSURES = ("share", "count", "nearest")
 # A distance that equals an edge must not cross it by rounding.
-SLACK = 1 + 1e-9
+EDGE_MARGIN = 1 + 1e-9
 
 
 def ring_of(distance: Array, edges: Sequence[float]) -> Index:
     """Number the rings from one. A ring holds its outer edge, and the first its inner edge too."""
-    ring = np.searchsorted(SLACK * np.array(edges[1:]), distance) + 1
-    return np.where((SLACK * distance < edges[0]) | (ring == len(edges)), 0, ring)
+    ring = np.searchsorted(EDGE_MARGIN * np.array(edges[1:]), distance) + 1
+    return np.where((EDGE_MARGIN * distance < edges[0]) | (ring == len(edges)), 0, ring)
 
 
 def pairs_by_ring(points: Array, edges: Sequence[float]) -> dict[str, sparse.csr_array]:
     """Return, for each ring, the matrix that marks the other units in it."""
-    i, j = KDTree(points).query_pairs(SLACK * edges[-1], output_type="ndarray").T
+    i, j = KDTree(points).query_pairs(EDGE_MARGIN * edges[-1], output_type="ndarray").T
     ring = ring_of(np.linalg.norm(points[i] - points[j], axis=1), edges)
     return {
         f"ring{k}": symmetric(i[ring == k], j[ring == k], np.ones(np.sum(ring == k)), len(points))
@@ -175,6 +175,7 @@ def ring_terms(
     refits = inverse / inverse.diagonal()
     slopes = np.einsum("jk,rj,rkd->jd", inverse, refits, regressors)
     errors = at_estimate.std(axis=1)
+    # An end that is a billion standard errors away counts as infinite.
     bounds = 1e9 * np.outer(errors + 1e-100, [-1, 1])
     counts = fewest_to_accept(level, outcome.shape[1])
     ends = invert_test(slopes**2, slopes * at_estimate, at_estimate**2, bounds, counts)[0]

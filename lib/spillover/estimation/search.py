@@ -15,7 +15,7 @@ from spillover.solvers.response import Response
 UNIT_VECTORS = dict(zip(PARAMETERS, np.eye(len(PARAMETERS)), strict=True))
 # At the response's own ceiling the effect is nearly flat across the map, so a limit on the range
 # this many times as long is no limit at all.
-NO_LIMIT = 100
+MAX_RANGE_OVER_CEILING = 100
 # The multiplier's coordinate ends where the policy's effect would be 60,000 times the outcome.
 LARGEST_MULTIPLIER = 14
 # Coordinates are logarithms, and a linear model is not to be trusted beyond a factor of 4.5.
@@ -218,6 +218,7 @@ def choose_coordinates(
     if local and not rates and response.periods is None:
         raise ValueError("local=True needs a channel: without one, all of the effect is local")
     mixed = response.mixed and "lam" in rates
+    # Most policies explain a small part of the outcome, so the multiplier's unit is a tenth of it.
     scales = dict.fromkeys(CHANNELS, 1.0) | {"beta": scale / 10, "local": scale}
     low, high = dict[str, float](), dict[str, float]()
 
@@ -234,7 +235,7 @@ def choose_coordinates(
         # The mixed term is the range times a coordinate, so it needs a range that is not zero.
         resolution = max(spatial.resolution, 0.01 * scales["nu_s"] if mixed else 0.0)
         low["nu_s"] = coordinate("nu_s", resolution)
-        if max_range is not None and max_range < NO_LIMIT * spatial.ceiling:
+        if max_range is not None and max_range < MAX_RANGE_OVER_CEILING * spatial.ceiling:
             if max_range <= resolution:
                 raise ValueError(
                     f"max_range must exceed {resolution:.3g}, the shortest range that can be "
@@ -248,6 +249,7 @@ def choose_coordinates(
     if response.periods is not None:
         low["kappa"], high["kappa"] = map(math.log, kappa_bounds(response.periods))
     elif beta is not None:
+        # With beta fixed, kappa sets the multiplier: from negligible to far beyond the outcome.
         low["kappa"], high["kappa"] = (math.log(k * abs(beta) / scale) for k in (1e-4, 1e4))
     if beta is None:
         low["beta"], high["beta"] = -LARGEST_MULTIPLIER, LARGEST_MULTIPLIER
@@ -294,6 +296,7 @@ def descend(
         trial = ParameterVector(*moved.tolist())
         new_values, new_slopes = residuals(trial)
         gained = float(values @ values - new_values @ new_values)
+        # The linear model held, so the next step may trust it further.
         if gained > 0.6 * promised:
             damping = max(damping / 4, LEAST_DAMPING)
         else:
@@ -306,7 +309,7 @@ def descend(
 
 
 def bounded_step(gradient: Array, curvature: Array, low: Array, high: Array) -> Array:
-    """Walk toward the quadratic's minimum, fixing each coordinate that meets its bound."""
+    """Walk toward the minimum of :math:`g'd + d'Hd/2`, fixing each coordinate at its bound."""
     step = np.zeros(len(gradient))
     free = ~(((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0)))
     while free.any():

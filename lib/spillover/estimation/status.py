@@ -26,17 +26,17 @@ from spillover.model.parameters import CHANNELS, RATES, Array, ParameterVector, 
 _LABELS = {SQUARED_RANGE: "the range", UNIFORM: "direct", "multiplier": "the multiplier"}
 # A range is comparable to the map if it exceeds this share of the diagonal, or if its interval
 # exceeds twice the share. The map then shows too little of the fall to tell it from a trend.
-COMPARABLE = 0.25
+LONG_RANGE_SHARE = 0.25
 # A range whose interval spans less than this factor is identified, however long it is: on a ridge,
 # the interval would run on.
-TIGHT = 1.5
+NARROW_INTERVAL_RATIO = 1.5
 # A search stops just short of a limit, so this share of the limit counts as resting on it.
 AT_LIMIT = 0.999
 # A rate whose interval spans more than this factor is known only by its order of magnitude.
-VAGUE = 10
+WIDE_INTERVAL_RATIO = 10
 # The share of correct models that the checks are meant to reject: half through `jump`, which is
 # the sharpest, and half through the rest. A false design voids everything, so it has its own 5%.
-FALSE_ALARMS, DESIGN_SIZE = 0.04, 0.05
+CHECKS_SIZE, DESIGN_SIZE = 0.04, 0.05
 # What each check means when it rejects. The other tests look for an effect.
 CHECKS = {
     "design": "the real assignment does not look like a draw from the design that was stated",
@@ -120,9 +120,12 @@ def range_doubts(
     """
     limit = AT_LIMIT * (max_range or math.inf)
     binds, at_limit = reach.ci_high > limit, reach.estimate > limit
-    tight = reach.ci_high < TIGHT * reach.ci_low and not binds
-    long = reach.estimate > COMPARABLE * extent
-    too_long, open_ended = long and not tight, reach.ci_high > 2 * COMPARABLE * extent and not tight
+    tight = reach.ci_high < NARROW_INTERVAL_RATIO * reach.ci_low and not binds
+    long = reach.estimate > LONG_RANGE_SHARE * extent
+    too_long, open_ended = (
+        long and not tight,
+        reach.ci_high > 2 * LONG_RANGE_SHARE * extent and not tight,
+    )
     ridge = open_ended and reach.ci_high > extent
 
     the_map = f"the map, whose diagonal is {_figure(extent)}"
@@ -175,7 +178,7 @@ def precision_doubts(terms: Mapping[str, Term]) -> list[Doubt]:
         near, far = sorted((abs(term.ci_low), abs(term.ci_high)))
         # A barely significant effect spans a large factor too, but its interval is symmetric.
         lopsided = name in rates or far > 3 * abs(term.estimate)
-        return not term.holds_zero and far > VAGUE * near and lopsided
+        return not term.holds_zero and far > WIDE_INTERVAL_RATIO * near and lopsided
 
     for reason, names in {
         "set no limit on the size of {}": [n for n in terms if math.isinf(terms[n].width)],
@@ -219,7 +222,7 @@ def decay_doubts(
         reason = f"The range's interval ends at max_range = {reach.ci_high:g}, which binds."
     elif not reach.ci_low:
         reason = f"The range may be below {shortest:.3g}, the shortest that these distances show."
-    elif reach.ci_high > VAGUE * reach.ci_low:
+    elif reach.ci_high > WIDE_INTERVAL_RATIO * reach.ci_low:
         reason = "The data give only the rough size of the range."
     doubts = []
     if reason:
@@ -255,14 +258,17 @@ def checks_among(p_values: Mapping[str, float], terms: Collection[str]) -> list[
 
 
 def failed_checks(p_values: Mapping[str, float], terms: Collection[str]) -> list[str]:
-    """Return the checks that reject when taken together, by Benjamini and Hochberg (1995)."""
+    r"""Return the checks that reject when taken together, by Benjamini and Hochberg (1995).
+
+    Among :math:`m` p-values, the :math:`k` smallest reject if :math:`p_{(k)} < \alpha k / m`.
+    """
     rest = {n: p_values[n] for n in checks_among(p_values, terms) if not math.isnan(p_values[n])}
     if rest.pop("design", 1) <= DESIGN_SIZE:
         return ["design"]  # The other tests rest on the design.
-    failed = ["jump"] if rest.pop("jump", 1) < FALSE_ALARMS / 2 else []
+    failed = ["jump"] if rest.pop("jump", 1) < CHECKS_SIZE / 2 else []
     ordered = sorted(rest, key=rest.__getitem__)
-    passed = [k for k, n in enumerate(ordered, 1) if rest[n] < FALSE_ALARMS / 2 * k / len(rest)]
-    return failed + ordered[: max(passed, default=0)]
+    rejecting = [k for k, n in enumerate(ordered, 1) if rest[n] < CHECKS_SIZE / 2 * k / len(rest)]
+    return failed + ordered[: max(rejecting, default=0)]
 
 
 def check_doubts(

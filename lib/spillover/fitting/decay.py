@@ -199,6 +199,7 @@ def _equal_rings(inputs: FitInputs, curve: Curve, most: int) -> Array:
 def _plotted_rings(inputs: FitInputs, curve: Curve) -> list[NDArray[np.bool_]]:
     """Split the nearest of the equal rings, since that is where the curve bends."""
     on, edges = inputs.response.source != 0, _equal_rings(inputs, curve, RINGS)
+    # An edge too near the first would leave a ring with hardly a row.
     nearer = [edge for edge in edges_round_source(curve.distance[on])[1:] if edge < 0.75 * edges[0]]
     ring = np.searchsorted([*nearer, *edges], curve.distance)
     return [on & (ring == number) for number in np.unique(ring[on])]

@@ -36,7 +36,7 @@ from spillover.results.record import Record
 from spillover.results.result import Fit
 from spillover.solvers.box.grid import Box
 
-UNNEEDED: dict[str, Outcome] = {
+NOT_RUN_WITH_DESIGN: dict[str, Outcome] = {
     "placebo": "every reassignment is a placebo",
     "correlation": "reassignment allows any correlation",
 }
@@ -302,7 +302,15 @@ def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> 
     tables: dict[str, Any] = {"profile": partial(diagnostics.profile, None)}
     if reason := design.too_few(level):
         estimate = _unbounded(inputs, limited, level, reason)
-        names = ["any_effect", "spillover", "j", "jump", "pre_trend", "design", *UNNEEDED]
+        names = [
+            "any_effect",
+            "spillover",
+            "j",
+            "jump",
+            "pre_trend",
+            "design",
+            *NOT_RUN_WITH_DESIGN,
+        ]
         tests: dict[str, Outcome] = dict.fromkeys(
             names, "there are too few ways to reassign the policy"
         )
@@ -313,7 +321,7 @@ def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> 
             _mean_effects(inputs), inputs.sample.outcome, instruments, inputs.residual_weights(),
             coordinates, float(np.abs(policy).max()), level,
         )  # fmt: skip
-        tests |= UNNEEDED | {"design": design_test(inputs)}
+        tests |= NOT_RUN_WITH_DESIGN | {"design": design_test(inputs)}
         tables["by_range"] = diagnostics.by_limit(by_max_range, "max_range")
     return _record(inputs, estimate, tables | {"tests": tabulate(tests)}, model)
 

@@ -36,7 +36,7 @@ from spillover.results.result import Fit
 
 # Beyond this many links a unit, the picture of a model shows one step and not two, because the
 # pairs that are two steps apart grow with the square.
-DENSE = 20
+MOST_LINKS_FOR_TWO_STEPS = 20
 
 
 @one_blas_thread
@@ -306,7 +306,9 @@ def _regression_tests(
 def beside_model(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     """Return the default rings' estimates, and the same regression run on the fitted effect."""
     network, inputs = inputs.geometry.network, inputs.unweighted
-    sparse_network = network is not None and network.nnz <= DENSE * network.shape[0]
+    sparse_network = (
+        network is not None and network.nnz <= MOST_LINKS_FOR_TWO_STEPS * network.shape[0]
+    )
     try:
         rings = choose_rings(inputs, None, 2 if sparse_network else None, None)
         found = regress_on_rings(inputs, rings, fit.estimate.level, model=fit.estimate.fitted)

@@ -23,7 +23,7 @@ from spillover.model.parameters import Array, Index
 DRAWS, FEWEST_DRAWS = 999, 199
 # By default the draws hold this many numbers at most, 200 MB, unless that leaves too few. A user
 # may ask for up to four gigabytes.
-ROOM, MOST_ROOM = 50_000_000, 1_000_000_000
+DEFAULT_NUMBERS, MOST_NUMBERS = 50_000_000, 1_000_000_000
 # Units with the same data are told apart by those this many links away. Any that still tie keep
 # their order, which can move a draw but not its law.
 REFINEMENTS = 3
@@ -103,7 +103,7 @@ def _shuffled(
     histories = _shared_histories(layout, policy, group, first, labels, not second_stage)
     of_group, of_cluster = cluster[first], stratum[_first_of(cluster)]
 
-    draws, rng = _draws_within_room(draws, histories.size), np.random.default_rng(seed or 0)
+    draws, rng = _number_of_draws(draws, histories.size), np.random.default_rng(seed or 0)
     if not second_stage:
         given = shuffle(of_cluster, draws, rng)
     else:
@@ -121,7 +121,7 @@ def _drawn(
     assert sample.policy is not None
     layout, rng = sample.layout, np.random.default_rng(seed or 0)
     if callable(assignments):
-        columns = (assignments(rng) for _ in range(_draws_within_room(draws, sample.policy.size)))
+        columns = (assignments(rng) for _ in range(_number_of_draws(draws, sample.policy.size)))
     elif np.ndim(assignments) != 2 or not np.shape(assignments)[1]:
         raise ValueError(
             "assignments must be a function that takes a generator and returns the source column "
@@ -175,13 +175,13 @@ def by_row(layout: Layout, values: Any, what: str) -> pd.Series:
     return values.iloc[layout.rows]
 
 
-def _draws_within_room(draws: int | None, size: int) -> int:
+def _number_of_draws(draws: int | None, size: int) -> int:
     if draws is None:
-        return int(np.clip(ROOM // size - 1, FEWEST_DRAWS, DRAWS))
-    if draws > FEWEST_DRAWS and draws * size > MOST_ROOM:
+        return int(np.clip(DEFAULT_NUMBERS // size - 1, FEWEST_DRAWS, DRAWS))
+    if draws > FEWEST_DRAWS and draws * size > MOST_NUMBERS:
         raise ValueError(
             f"too many draws: {draws:,} of {size:,} values each would not fit in memory; the most "
-            f"for this design is {max(MOST_ROOM // size, FEWEST_DRAWS):,}"
+            f"for this design is {max(MOST_NUMBERS // size, FEWEST_DRAWS):,}"
         )
     return draws
 

@@ -23,7 +23,7 @@ _SPELLINGS = {
 _ACCOUNTANTS = re.compile(r"\( ?([\d.,][\d.,' ]*?) ?\)|([\d.,' ]*\d)-")
 _NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[-)]?|true|false", re.IGNORECASE)
 # Accents, invisible characters, and punctuation that is no part of a number or a grade (A-).
-_SLIPS = re.compile(r"[\u0300-\u036f\u200b-\u200d\ufeff]|[\s.,;:'\u2019\"*_/]+(?!\d)|-(?=\D)")
+_PUNCTUATION = re.compile(r"[\u0300-\u036f\u200b-\u200d\ufeff]|[\s.,;:'\u2019\"*_/]+(?!\d)|-(?=\D)")
 _WHOLE = re.compile(r"-?\d+([.,]0{1,2})?|-?\d+\.0+|\d\.\d+[eE]\+?\d{1,2}")
 
 
@@ -257,7 +257,7 @@ def read_groups(column: pd.Series, warnings: list[str]) -> tuple[Index, list[str
             "label, spell it otherwise."
         )
         codes, labels = read_labels(column.mask(pd.Index([*labels, ""]).isin(missing)[codes]))
-    warnings += slip_warnings(column.name, codes, labels)
+    warnings += misspelling_warnings(column.name, codes, labels)
     return codes, labels
 
 
@@ -266,9 +266,9 @@ def words(name: Hashable) -> set[str]:
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))}
 
 
-def slip_warnings(name: Hashable, codes: Index, labels: list[str]) -> list[str]:
+def misspelling_warnings(name: Hashable, codes: Index, labels: list[str]) -> list[str]:
     """Warn of labels that may be one and the same: North beside north, North. or Nroth."""
-    plain = pd.Index([_SLIPS.sub("", unicodedata.normalize("NFKD", text)) for text in labels])
+    plain = pd.Index([_PUNCTUATION.sub("", unicodedata.normalize("NFKD", text)) for text in labels])
     alike = [labels[at] for at in np.flatnonzero(plain.map(str.casefold).duplicated(keep=False))]
     # A misspelling is in one row only, where labels usually fill several. Codes differ by design.
     rows = pd.Series(np.bincount(codes[codes >= 0]), labels).filter(regex=r"^\D+$")

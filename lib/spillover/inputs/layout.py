@@ -152,6 +152,7 @@ def check_degrees(lat: Array, lon: Array, names: Sequence[str]) -> None:
             f"latitude {names[0]!r} and longitude {names[1]!r} reach {north:.6g} and {east:.6g}, "
             "which are not degrees; pass planar coordinates as coords"
         )
+    # Almost nobody lives south of 60 degrees or north of 72.
     if east <= 72 and np.mean((lat < -60) | (lat > 72)) > 0.5:
         raise ValueError(
             f"{swapped}: most places would be in Antarctica or the high Arctic "

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spillover.estimation.rings import (
+    EDGE_MARGIN,
     EXPOSURES,
-    SLACK,
     Exposures,
     pairs_by_ring,
     pairs_by_step,
@@ -102,6 +102,7 @@ def edges_on_map(points: Array) -> list[float]:
 
 def edges_round_source(distance: Array) -> list[float]:
     """Choose edges that halve from the median distance. The rows beyond are the comparison."""
+    # A small sample must still have room for a few rings.
     fewest, edges = min(FEWEST_ROWS, max(len(distance) // 6, 1)), [np.inf]
     for edge in map(_round_up, np.median(distance[distance > 0]) / 2.0 ** np.arange(12)):
         inside, between = distance <= edge, (edge < distance) & (distance <= edges[0])
@@ -113,4 +114,4 @@ def edges_round_source(distance: Array) -> list[float]:
 def _round_up(value: float) -> float:
     """To two significant digits."""
     step = 10.0 ** (np.floor(np.log10(value)) - 1)
-    return float(f"{np.ceil(value / step / SLACK) * step:.2g}")
+    return float(f"{np.ceil(value / step / EDGE_MARGIN) * step:.2g}")

@@ -14,11 +14,11 @@ from spillover.inputs.columns import (
     find_column,
     label,
     locate,
+    misspelling_warnings,
     read_groups,
     read_labels,
     read_numbers,
     simplified,
-    slip_warnings,
     some,
 )
 from spillover.inputs.layout import (
@@ -385,7 +385,7 @@ def _read_units(
             f"column {roles.unit!r} is empty in {locate(index, unit < 0)}; every row needs a unit "
             "(delete the row if it is a total or a footnote)"
         )
-    warnings += slip_warnings(roles.unit, unit, units)
+    warnings += misspelling_warnings(roles.unit, unit, units)
     if marks := [name for name in units if name.lower() in MISSING]:
         warnings.append(f"In column {roles.unit!r}, {some(marks)} is read as the name of a unit.")
     repeated = pd.Index(_combine(unit, period)).duplicated()

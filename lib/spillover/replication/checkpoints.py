@@ -27,7 +27,7 @@ from spillover.atomic import write_atomically
 
 FORMAT_VERSION = 2
 # Numbers this close are one result, found by two versions of a solver or on two processors.
-RELATIVE, ABSOLUTE = 1e-4, 1e-8
+RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-4, 1e-8
 
 Rows = list[dict[str, Any]]
 Recompute = Callable[[list[int]], dict[int, Rows]]
@@ -149,7 +149,9 @@ def _load(path: Path) -> dict[str, Any]:
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, float) and isinstance(new, float):
         both_missing = math.isnan(old) and math.isnan(new)
-        return both_missing or math.isclose(old, new, rel_tol=RELATIVE, abs_tol=ABSOLUTE)
+        return both_missing or math.isclose(
+            old, new, rel_tol=RELATIVE_TOLERANCE, abs_tol=ABSOLUTE_TOLERANCE
+        )
     return bool(old == new)
 
 

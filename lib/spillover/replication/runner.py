@@ -23,7 +23,7 @@ Finished = Generator[tuple[int, Rows], None, None]
 # A checkpoint's name has seven digits.
 MAX_REPLICATIONS = 10_000_000
 # A worker may be killed once by chance, but not this often with nothing finished.
-_FRUITLESS_RESTARTS = 3
+_MOST_RESTARTS = 3
 # Long enough for a busy scheduler, and short enough to notice a wrong address.
 _CONNECT_SECONDS = 10
 _ADDRESS = re.compile(r"((tcp|tls|ws|wss)://)?[^/\s]+:\d{1,5}|inproc://\S+")
@@ -129,20 +129,20 @@ def _on_cores(task: Task, pending: list[int], workers: int) -> Finished:
             for number in pending:
                 yield _replicate(number, task)
         return
-    left, fruitless = set(pending), 0
+    left, restarts = set(pending), 0
     while left:
         try:
             with joblib.parallel_config("loky", inner_max_num_threads=1):
                 pool = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes=None)
             for number, rows in pool(joblib.delayed(_replicate)(k, task) for k in sorted(left)):
                 left.remove(number)
-                fruitless = 0
+                restarts = 0
                 yield number, rows
         except TerminatedWorkerError as error:
-            fruitless += 1
-            if fruitless == _FRUITLESS_RESTARTS:
+            restarts += 1
+            if restarts == _MOST_RESTARTS:
                 raise RuntimeError(
-                    f"workers died {fruitless} times without finishing a replication; "
+                    f"workers died {restarts} times without finishing a replication; "
                     f"the first one left is {min(left)}. Is memory short?"
                 ) from error
 

@@ -35,7 +35,7 @@ NO_PERIODS_BEFORE = "it needs two periods before a change of policy"
 SPANS = 3
 
 # Beyond this share of its bandwidth, the kernel counts less than a third of a pair's covariance.
-NEAR = 0.5
+NEAR_SHARE = 0.5
 # Units are summed in cells this much finer than the bandwidth, so that pairs stay few.
 CELLS_PER_BANDWIDTH = 4
 # Fewer pairs do not make the statistic normal, and more cost time and add little.
@@ -129,6 +129,7 @@ class Checks:
             return {}
         response, rates = self.inputs.response, self.estimate.rates
         shortest, *_, longest = response.channels["nu_s"].references
+        # The ranges run a little past the longest reference, where a ridge would begin to show.
         grid = np.geomspace(max(shortest, longest / 20), 2.5 * longest, HELD_RANGES)
         ranges = {0.0, self.estimate.max_range or 0.0, *(float(f"{r:.2g}") for r in grid)}
         effects = {}
@@ -309,11 +310,11 @@ def _pairs_on_map(
     distinct, block = np.unique(keys, axis=0, return_inverse=True)
     centres = np.column_stack([np.bincount(block, axis) / np.bincount(block) for axis in points.T])
     if cluster is not None:
-        pairs = KDTree(centres).query_pairs(NEAR * scale, output_type="ndarray")
+        pairs = KDTree(centres).query_pairs(NEAR_SHARE * scale, output_type="ndarray")
         return block, pairs[distinct[pairs[:, 0], -1] != distinct[pairs[:, 1], -1]]
     pairs = KDTree(centres).query_pairs(scale, output_type="ndarray")
     apart = np.linalg.norm(centres[pairs[:, 0]] - centres[pairs[:, 1]], axis=1)
-    return block, pairs[apart > NEAR * (bandwidth or 0)]
+    return block, pairs[apart > NEAR_SHARE * (bandwidth or 0)]
 
 
 def _pairs_by_link(network: sparse.csr_array, cluster: Index | None) -> Index:

@@ -53,6 +53,9 @@ def _with_intervals(
 ) -> Array:
     """Return `COLUMNS` for each of ``means``, and within that for each row of ``combine``.
 
+    The standard error is the delta method's: the root of :math:`h' V h`, for the effect's gradient
+    :math:`h` and the parameters' covariance :math:`V`.
+
     Each row of ``switches`` says which rates are left on in one solve, and each row of
     ``combine`` adds up those solves.
     """

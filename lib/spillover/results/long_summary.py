@@ -13,7 +13,9 @@ from spillover.results.record import Record
 from spillover.results.summary import Block, Sections, interval, number, p_value, result, rounded
 
 AGREEMENT = 0.10  # The paper's rule of thumb for two estimates that agree.
-LOOSE = 5  # An interval whose ends differ by more than this factor pins nothing down.
+LOOSE_INTERVAL_RATIO = (
+    5  # An interval whose ends differ by more than this factor pins nothing down.
+)
 
 
 def sections(fit: Record) -> Sections:
@@ -98,7 +100,9 @@ def _estimates(fit: Record) -> list[Block]:
 def _identification(fit: Record) -> list[Block]:
     terms, extent = _all_terms(fit), fit.description.extent
     ends = terms[["ci_low", "ci_high"]].abs()
-    loose = (terms["ci_low"] * terms["ci_high"] > 0) & (ends.max(axis=1) > LOOSE * ends.min(axis=1))
+    loose = (terms["ci_low"] * terms["ci_high"] > 0) & (
+        ends.max(axis=1) > LOOSE_INTERVAL_RATIO * ends.min(axis=1)
+    )
     statuses = terms["status"].mask(loose & (terms["status"] == "ok"), "loose")
     having = {status: list(group.index) for status, group in terms.groupby(statuses)}
     blocks: list[Block] = []
@@ -118,7 +122,7 @@ def _identification(fit: Record) -> list[Block]:
         template.format(listing(having[status]))
         for status, template in [
             ("ok", "If the model is right, the data pin down {}."),
-            ("loose", f"Bounded, but not to within a factor of {LOOSE}: {{}}."),
+            ("loose", f"Bounded, but not to within a factor of {LOOSE_INTERVAL_RATIO}: {{}}."),
             ("weak", doubted if len(fit.table("verdict")) else little),
             ("boundary", "At the edge of what the model allows (boundary): {}."),
             ("fixed", "Set and not estimated (fixed): {}."),

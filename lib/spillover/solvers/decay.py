@@ -37,6 +37,7 @@ class DecayResponse:
 
     @property
     def channels(self) -> dict[str, Channel]:
+        # The references run from a thirtieth of the furthest distance to a half.
         first = max(self.extent / 60, self.shortest)
         references = np.geomspace(first, max(self.extent / 4, 4 * first), 3)
         return {"nu_s": Channel(tuple(references.tolist()), 5 * self.extent)}

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from spillover.model.parameters import Rates
+from spillover.solvers import units as module
 from spillover.solvers.units import Units
-from spillover.solvers.units import map as module
 
 COUNT = 70
 PERIODS = np.array([2001.0, 2002, 2003, 2006, 2007, 2008, 2010, 2011, 2012, 2013, 2014])

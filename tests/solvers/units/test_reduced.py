@@ -79,7 +79,7 @@ def test_a_search_carries_what_it_learnt_to_other_loadings(monkeypatch):
 def test_sums_stay_accurate_a_small_step_from_checked_rates_even_from_zero(kind):
     response, path = linked(kind), search(6)
     loadings = np.linalg.qr(np.column_stack([response.effect(rates) for rates in path]))[0].T
-    summed, step = response.summed(loadings), 0.9 * reduced.NEAR
+    summed, step = response.summed(loadings), 0.9 * reduced.UNCHECKED_STEP
     fastest = {name: m.diagonal().max() for name, m in response.solution.operator.whole.items()}
     for rates in path:
         for _ in range(2):  # The first call may teach the basis, and the second then checks it.

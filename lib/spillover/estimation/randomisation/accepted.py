@@ -18,7 +18,7 @@ from scipy.interpolate import make_interp_spline
 from spillover.estimation.search import kappa_bounds
 from spillover.model.parameters import CHANNELS, Array, Index, Rates, by_rate
 from spillover.solvers.response import Response, without_rounding
-from spillover.solvers.units.map import UnitsResponse
+from spillover.solvers.units import UnitsResponse
 
 # By the number of axes: the distance between nodes, and the points on each axis. They grow coarser
 # to keep the cost in hand; the tests compare the result with fresh solves on a finer grid.
@@ -232,6 +232,7 @@ class AcceptedSet:
             )
             grows = np.zeros(response.shape, bool)
             np.logical_or.at(grows, self.at_edge, np.abs(response[self.at_edge]) > least)
+            # In effect infinite, yet zero under a multiplier of zero.
             response[grows] *= 1e100
             for multiplier, local in self.sizes.transpose(1, 2, 0)[..., None]:
                 effects = multiplier * response + local * own[block]

@@ -19,7 +19,7 @@ from spillover.estimation.randomisation.accepted import (
 )
 from spillover.estimation.randomisation.inversion import (
     Scan,
-    Tested,
+    TestedPoints,
     accepted_set,
     best_point,
     scan_grids,
@@ -45,7 +45,7 @@ from spillover.solvers.response import Response, without_rounding
 BATCH = 300_000
 # The search for an end must stop somewhere. An effect this many times the outcome's whole range
 # says no more than an infinite one, and counts as that.
-HUGE = 1000
+LARGEST_EFFECT = 1000
 REJECTED = (
     "Every value of the parameters is rejected, so the model does not describe this effect and no "
     "interval is given. Try fit_rings"
@@ -127,7 +127,7 @@ def fit_by_randomisation(
     # 2. Solve on a grid, and find the multipliers that the test accepts at each point.
     on_outcome, on_source = score(np.column_stack([tested_outcome, response.source]))
     assignments = on_outcome.shape[-1]
-    huge = HUGE * np.ptp(outcome) / dose
+    huge = LARGEST_EFFECT * np.ptp(outcome) / dose
     solve = partial(_solve, effects, score, on_outcome, on_source, coordinates, huge)
     counts = fewest_to_accept(level, assignments)
     tested = scan_grids(first_grids(response, coordinates.rates), solve, limit, counts)
@@ -285,7 +285,10 @@ def _term(estimate: float, ends: list[float], variance: float = math.nan) -> Ter
 
 
 def _effects_within(
-    effects: MeanEffects, tested: list[Tested], max_range: float, ends: Mapping[str, list[float]]
+    effects: MeanEffects,
+    tested: list[TestedPoints],
+    max_range: float,
+    ends: Mapping[str, list[float]],
 ) -> dict[str, Term]:
     scan, point = best_point(tested, max_range)
     multiplier, local = scan.sizes[point]
@@ -294,7 +297,7 @@ def _effects_within(
     return {name: _term(float(value), ends[name]) for name, value in values.items()}
 
 
-def _profile(tested: list[Tested], df: int) -> Array:
+def _profile(tested: list[TestedPoints], df: int) -> Array:
     """Return each range, its best p-value on the chi-squared scale, and the multiplier there."""
     rows = []
     for scan, points, _, p_values in tested:
@@ -304,7 +307,7 @@ def _profile(tested: list[Tested], df: int) -> Array:
     return table[np.unique(table[:, 0], return_index=True)[1]]
 
 
-def _spillover_test(tested: list[Tested]) -> Outcome:
+def _spillover_test(tested: list[TestedPoints]) -> Outcome:
     """Return the greatest p-value among the points at which nothing spreads."""
     found, spreads = list[tuple[float, float]](), False
     for scan, points, _, p_values in tested:
@@ -317,7 +320,7 @@ def _spillover_test(tested: list[Tested]) -> Outcome:
     return JointTest(float(misfit), len(scan.outcome), math.inf, float(p_value))
 
 
-def _jump_test(tested: list[Tested], source: Array, scores: Array, slopes: Array) -> Outcome:
+def _jump_test(tested: list[TestedPoints], source: Array, scores: Array, slopes: Array) -> Outcome:
     """Rank what a local part gains against all that chance could let it gain."""
     spare = unexplained(scores, slopes)
     if not len(spare) or isinstance(_spillover_test(tested), str):

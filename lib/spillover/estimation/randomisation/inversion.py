@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import linalg, ndimage, special
 
 from spillover.estimation.randomisation.accepted import AcceptedSet, ParameterGrid
-from spillover.estimation.randomisation.ranks import TIE, invert_test
+from spillover.estimation.randomisation.ranks import TIE_TOLERANCE, invert_test
 from spillover.model.parameters import Array, Index, by_rate
 
 # With a local part, this many lines cross each region, and its width is found to within 2%.
@@ -23,10 +23,10 @@ ZOOM_SHARE, MOST_GRIDS = 0.2, 6
 # that would be accepted.
 LONGEST_STEP = 1.0
 # A point stands for the shapes this far towards its neighbours, which were tested themselves.
-REACH = 0.95
+CELL_RADIUS = 0.95
 # An effect that grows faster than this power of a rate, at the grid's edge, has no bound. It lies
 # between the zero of an effect that has settled and the one half of one that grows with the range.
-GROWTH = 0.25
+MAX_GROWTH_POWER = 0.25
 # The most scores that are held at once while testing, which bounds the memory.
 BATCH = 400_000
 
@@ -80,7 +80,9 @@ class Scan:
     @cached_property
     def cells(self) -> Array:
         """The least and greatest shape that each point stands for, as (2, points, 4)."""
-        return np.array([self.grid.shapes(self.grid.index + step) for step in (-REACH, REACH)])
+        return np.array(
+            [self.grid.shapes(self.grid.index + step) for step in (-CELL_RADIUS, CELL_RADIUS)]
+        )
 
     def within(self, max_range: float) -> NDArray[np.bool_]:
         """Mark the points that stand for some range of at most ``max_range``."""
@@ -90,6 +92,7 @@ class Scan:
     @cached_property
     def bounds(self) -> Array:
         """The least and greatest multiplier that each point allows."""
+        # Far past `huge`, so that an effect which is a small share of the multiplier passes it too.
         most = 100 * self.huge
         bounds = np.tile([-most, most], (len(self.real), 1))
         if self.beta is not None and np.ptp(self.shapes["kappa"]):
@@ -211,7 +214,7 @@ class Scan:
             inner = edge + step * math.prod(grid.size[at + 1 :])
             ratio = (self.shapes[name][inner] / shape[on_edge]) ** step
             # The test holds the multiplier times the response's scores about constant.
-            scale = signal[edge] / signal[inner] * ratio**GROWTH
+            scale = signal[edge] / signal[inner] * ratio**MAX_GROWTH_POWER
             at_edge.append(np.flatnonzero(on_edge))
             inner_weights.append(scale[:, None] * self.weights[inner])
         return lower, upper, np.concatenate(at_edge), np.vstack(inner_weights)
@@ -226,7 +229,7 @@ def _apart_from(source: Array, responses: Array) -> tuple[Array, Array]:
     overlap = np.tensordot(responses, source) / np.vdot(source, source)
     rest = responses - overlap[:, None, None] * source
     apart, whole = (np.linalg.norm(each, axis=(1, 2)) for each in (rest, responses))
-    return overlap, np.where((apart > TIE / 10 * whole)[:, None, None], rest, 0)
+    return overlap, np.where((apart > TIE_TOLERANCE / 10 * whole)[:, None, None], rest, 0)
 
 
 def _inverse_root(gram: Array) -> Array:
@@ -236,7 +239,7 @@ def _inverse_root(gram: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(gram.shape[1])))
 
 
-class Tested(NamedTuple):
+class TestedPoints(NamedTuple):
     """Some points of a scan, with what `Scan.test` found at them."""
 
     scan: Scan
@@ -250,7 +253,7 @@ def scan_grids(
     solve: Callable[[ParameterGrid], Scan],
     max_range: float,
     counts: list[int],
-) -> list[Tested]:
+) -> list[TestedPoints]:
     """Solve on each grid and on finer ones, and test the points within ``max_range``.
 
     The grids do not depend on ``max_range``, so the accepted sets are nested as it grows.
@@ -265,14 +268,14 @@ def scan_grids(
                 where = scan.grid.coordinates(scan.grid.index)
                 wanted &= ((where < finer.low - 1e-9) | (where > finer.high + 1e-9)).any(axis=1)
             if len(points := np.flatnonzero(wanted)):
-                tested.append(Tested(scan, points, *scan.test(points, counts)))
+                tested.append(TestedPoints(scan, points, *scan.test(points, counts)))
             if finer is None:
                 break
             grid = finer
     return tested
 
 
-def best_point(tested: list[Tested], max_range: float) -> tuple[Scan, int]:
+def best_point(tested: list[TestedPoints], max_range: float) -> tuple[Scan, int]:
     """Return the point within ``max_range`` at which the real scores are smallest."""
     candidates = []
     for scan, points, *_ in tested:
@@ -281,7 +284,7 @@ def best_point(tested: list[Tested], max_range: float) -> tuple[Scan, int]:
     return min(candidates, key=lambda candidate: candidate[0].misfit[candidate[1]])
 
 
-def accepted_set(tested: list[Tested], count: int) -> tuple[AcceptedSet, Array]:
+def accepted_set(tested: list[TestedPoints], count: int) -> tuple[AcceptedSet, Array]:
     """Join what the grids accept under one of the counts, and add the effects at the nodes."""
     parts = []
     for scan, points, sizes, _ in tested:

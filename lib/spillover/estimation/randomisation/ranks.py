@@ -18,15 +18,18 @@ from spillover.estimation.status import listing
 from spillover.model.parameters import Array
 
 # Scores are summed in single precision, so statistics this close are one and the same.
-TIE = 1e-4
+TIE_TOLERANCE = 1e-4
 
 # Assignments that are spread over the links at a time, which bounds the memory.
 BATCH = 100
 
 
 def ranked(statistics: Array, df: int) -> JointTest:
-    """Return the test whose p-value is the share of statistics as large as the real one."""
-    p_value = np.mean(statistics >= statistics[0] * (1 - TIE))
+    r"""Return Fisher's test, whose p-value is the share of statistics as large as the real one.
+
+    .. math:: p = \frac{1 + \#\{\text{draws with } T \ge T_0\}}{1 + \text{draws}}
+    """
+    p_value = np.mean(statistics >= statistics[0] * (1 - TIE_TOLERANCE))
     return JointTest(float(statistics[0]), df, math.inf, float(p_value))
 
 
@@ -36,7 +39,7 @@ def whitener(scores: Array) -> Array:
 
 
 def rank_jointly(scores: Array) -> JointTest:
-    """Rank the scores' squared distance from zero, in the metric of their covariance."""
+    """Rank :math:`s' V^{-1} s`, where :math:`V` is the scores' covariance over the assignments."""
     white = whitener(scores) @ scores
     return ranked(np.sum(white**2, axis=0), len(white))
 
@@ -47,7 +50,7 @@ def unexplained(scores: Array, slopes: Array) -> Array:
     slopes = white @ slopes
     lengths = np.linalg.norm(slopes, axis=0)
     directions = slopes[:, lengths > 0] / lengths[lengths > 0]
-    return linalg.null_space(directions.T, TIE / 10).T @ white @ scores
+    return linalg.null_space(directions.T, TIE_TOLERANCE / 10).T @ white @ scores
 
 
 def rank_unexplained(scores: Array, slopes: Array, otherwise: str) -> Outcome:
@@ -98,7 +101,7 @@ def invert_test(
     p_values : array of shape (lines,)
         The greatest on each line.
     """
-    a, b, c = (part - (1 - TIE) * part[:, :1] for part in (square, cross, constant))
+    a, b, c = (part - (1 - TIE_TOLERANCE) * part[:, :1] for part in (square, cross, constant))
     a = np.where(a == 0, 1e-100, a)
     discriminant = b * b - a * c
     crosses = (discriminant > 0).astype(np.int8)

@@ -215,6 +215,7 @@ def smoothers(units: Units, rates: Collection[str]) -> list[Smoother]:
     found = [by_matrix(identity)]
     if "nu_s" in rates:
         shortest, *_, longest = units.channels["nu_s"].references
+        # The identity stands in for shorter ranges, and the longest steady state for longer ones.
         first, last = 1.4 * shortest, max(longest / 2, 4 * shortest)
         count = 1 + math.ceil(math.log(last / first, RANGE_RATIO))
         found += [steady_state("nu_s", r**2) for r in np.geomspace(first, last, count)]

@@ -159,6 +159,7 @@ def _smooth_basis(points: Array) -> Array:
         knots.append(int(nearest.argmax()))
         distance.append(cdist(points[knots[-1:]], points)[0])
         nearest = np.minimum(nearest, distance[-1])
+    # A correlation that fades over several gaps between knots is smooth enough for them to show.
     covariance = np.exp(-np.array(distance) / (8 * nearest.max()))
     factor = np.linalg.cholesky(covariance[:, knots])
     return linalg.solve_triangular(factor, covariance, lower=True).T[place]

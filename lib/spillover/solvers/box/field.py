@@ -20,7 +20,7 @@ from spillover.solvers.box.sources import Patterns, node_averages, probes, skele
 AXIS_TOLERANCE = 2e-4
 # On three axes nodes are dear, so the axes share one allowance, a little under the 0.1% promised,
 # and iterations stop once they change nothing that so coarse a grid can show.
-SOLID_TOLERANCE, SOLID_RESIDUAL = 7.5e-4, 1e-5
+THREE_AXES_TOLERANCE, THREE_AXES_RESIDUAL = 7.5e-4, 1e-5
 # A strong mixed term has errors of its own, so the solution on half the nodes is compared too.
 STRONG_INTERACTION = 0.3
 # The two may differ by what `Box` promises.
@@ -84,14 +84,14 @@ class Solution:
         first = [FIRST_NODES[active.sum()]] * 3
         if quantity != "tau":
             first = [n if n > 1 else FIRST_NODES[2] for n in self.solved(place, "tau")[0].shape]
-        solid = active.all() and not box.shape
+        three_axes = active.all() and not box.shape
         # Solves slow down as lam nears its bound.
         budget = MOST_DEFAULT_NODES / (4 if correlation > EXTREME_INTERACTION else 1)
 
         @one_blas_thread
         def on(shape: tuple[int, ...]) -> tuple[Grid, Array]:
             grid = Grid(box, shape, place)
-            operator = BoxOperator(grid, SOLID_RESIDUAL) if solid else BoxOperator(grid)
+            operator = BoxOperator(grid, THREE_AXES_RESIDUAL) if three_axes else BoxOperator(grid)
             return grid, self._propagate(operator, node_averages(self.patterns, grid), quantity)
 
         grid, values = on(box.nodes(active.tolist(), first))
@@ -100,7 +100,7 @@ class Solution:
             if active[0] and active[2] and correlation > STRONG_INTERACTION:
                 coarse = on(tuple(n // 2 + 1 for n in grid.shape))[1]
                 change = _relative(values[:, ::2, ::2, ::2] - coarse, values)
-                if solid:
+                if three_axes:
                     # The change is mostly the coarse grid's error. Errors fall slowest in the
                     # blunt corners of the sheared box, at an order of pi over their angle.
                     change /= 2 ** (math.pi / math.acos(-correlation)) - 1
@@ -116,6 +116,7 @@ class Solution:
             yield self.centre, np.ones(len(places))
             return
         free = np.count_nonzero(self.varying & ~self.frozen)
+        # Each axis that is neither frozen nor constant needs more probes to tell two places apart.
         lines = probes(self.box, (1, 512, 4096)[free])
         points = np.where(self.frozen[:, None, None], places.T[..., None], lines[:, None])
         sampled = np.hstack(list(self.patterns(*points)))
@@ -208,7 +209,9 @@ def _interpolation_excess(grid: Grid, values: Array, reaches: Array) -> Array:
         errors[axis] = _relative(bends, values) / 8
     if len(grid.active) < 3:
         return errors / AXIS_TOLERANCE
-    return errors / (SOLID_TOLERANCE / 3) if errors.sum() > SOLID_TOLERANCE else np.zeros(3)
+    return (
+        errors / (THREE_AXES_TOLERANCE / 3) if errors.sum() > THREE_AXES_TOLERANCE else np.zeros(3)
+    )
 
 
 def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
@@ -216,6 +219,7 @@ def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
     if excess.max() <= 1:
         return grid.shape
     cells = np.array(grid.shape) - 1
+    # Refine with a margin, and the axes that are nearly too coarse as well, to spare another solve.
     growth = np.where(excess > 0.8, np.clip(1.15 * np.sqrt(excess), 1.0, 16.0), 1.0)
     while (growth > 1.1).any():
         wanted = cells * growth
@@ -226,7 +230,7 @@ def _refine(grid: Grid, excess: Array, budget: float) -> tuple[int, ...]:
         if math.prod(shape) <= budget:
             return shape
         growth = np.maximum(growth / 1.1, 1.0)
-    error = excess.sum() * (SOLID_TOLERANCE / 3 if cells.all() else AXIS_TOLERANCE)
+    error = excess.sum() * (THREE_AXES_TOLERANCE / 3 if cells.all() else AXIS_TOLERANCE)
     if error > 1e-3:
         warnings.warn(
             f"on the largest default grid, {grid.shape}, the error may reach "

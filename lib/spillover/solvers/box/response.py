@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spillover.model.parameters import Array, Index, Rates
+from spillover.model.parameters import RATES, Array, Index, Rates
+from spillover.solvers.box import history, slope_of, steady, transient
 from spillover.solvers.box.grid import Box, Grid
 from spillover.solvers.box.operator import BoxOperator
-from spillover.solvers.box.solve import history, slope_of, steady, transient
 from spillover.solvers.box.sources import Source, node_averages, probes, snapshots, varying_axes
 from spillover.solvers.response import Channel, Prediction
 from spillover.solvers.schedule import find_spells
@@ -62,6 +62,10 @@ class GriddedPolicy:
         self.border_points, self.border_weights = _border(policy, self.grid, times)
 
     def _shape(self) -> tuple[int, int, int]:
+        """A grid that is quick to solve on: the more axes vary, the fewer nodes each has.
+
+        A policy that jumps in market position gets more nodes along that axis.
+        """
         lines = probes(self.box, 256)[:2, :, None]
         along = self.patterns(*lines, np.linspace(*self.box.alpha, 129))
         jumps = np.abs(np.diff(along, 2)).max() > 0.02 * np.abs(along).max()
@@ -111,6 +115,7 @@ def _border(policy: Source, grid: Grid, times: list[Any]) -> tuple[Array, Array]
             second = tuple(index + 1 if at == axis else index for at, index in enumerate(first))
             inside = np.where(treated[first][:, None], nodes[first], nodes[second])
             outside = nodes[first] + nodes[second] - inside
+            # Bisection places the border to 2^-16 of a cell.
             for _ in range(16):
                 middle = (inside + outside) / 2
                 is_in = (policy.on(middle.T, t) != 0)[:, None]
@@ -161,6 +166,7 @@ class BoxResponse:
     def channels(self) -> dict[str, Channel]:
         channels, extent = {}, self.extent
         if self._space:
+            # A short, a middling and a long range, each three times the last.
             references = tuple(extent * share for share in (0.025, 0.075, 0.225))
             channels["nu_s"] = Channel(references, 2 * extent, self._resolution())
         if self.policy.varying[2]:
@@ -240,7 +246,7 @@ class BoxResponse:
         resting = policy.amplitudes[0]
         decay = rates.kappa + eigenvalues * [rates.nu_s, rates.nu_n]
         kept, slopes = resting[:, None, None] / decay, -resting[:, None, None] / decay**2
-        total = np.zeros((5 if sensitivities else 1, 1, self._interpolator.shape[0]))
+        total = np.zeros((1 + len(RATES) if sensitivities else 1, 1, self._interpolator.shape[0]))
         if resting.any():
             first = np.tensordot(resting, policy.loads, 1)[None]
             total = self._observe(steady(policy.operator, rates, first, sensitivities))
@@ -276,5 +282,5 @@ class BoxResponse:
         """Return tau with its derivatives."""
         solved = self._solve(rates, sensitivities=True)
         rows = solved[:, self.cells]
-        border = solved @ self._border if self._border.any() else np.full(5, np.nan)
+        border = solved @ self._border if self._border.any() else np.full(len(solved), np.nan)
         return Prediction(rows[0], rows[1:].T, float(border[0]), border[1:])

@@ -105,6 +105,7 @@ def _time_parameter(function: Callable[..., Any]) -> inspect.Parameter | None:
 @cache
 def lattice(count: int) -> Array:
     """``count`` points, a power of two, that fill the unit cube and are even along each axis."""
+    # The golden and the plastic ratio keep the points from lining up.
     strides = [1, int(count * 0.6180340) | 1, int(count * 0.7548777) | 1]
     points = (np.outer(np.arange(count), strides) % count + 0.5) / count
     points.flags.writeable = False
@@ -275,6 +276,7 @@ def _departures(patterns: Patterns, grid: Grid, cut: Index, at_corners: Array) -
     ``at_corners`` and the result have shape (patterns, cells, corners).
     """
     origins = np.array([axis[i] for axis, i in zip(grid.axes, cut.T, strict=True)])
+    # From 32 to 4,096 readings in each cell, as the budget allows.
     count = 2 ** int(np.clip(np.log2(SAMPLE_BUDGET / len(cut)), 5, 12))
     across = np.where(np.array(grid.shape) > 1, lattice(count), 0)
     hats = np.array([np.where(c, across, 1 - across).prod(axis=1) for c in grid.corners()]).T

@@ -22,9 +22,9 @@ _STEPS_ACROSS = 6.0
 # More pieces would be needed only by a step that crosses the box ten times over.
 _MOST_PIECES = 4096
 # After this many relaxation times a path is equally likely to be anywhere.
-_FORGOTTEN = 16.0
+_RELAXATION_TIMES = 16.0
 # Beyond this correlation the shear is all but singular, and the path runs along a line.
-_PERFECT = 1 - 1e-7
+_MAX_CORRELATION = 1 - 1e-7
 # The sharpest corner takes 7,000 bounces, so only rounding can keep a step going for longer.
 _MOST_BOUNCES = 100_000
 
@@ -120,7 +120,7 @@ def _long_step(
     """Draw a step in pieces, each of which has at most one corner within reach."""
     width, height, r = shape
     slowest_rate = (1 - abs(r)) * (math.pi / max(width, height)) ** 2 / 2
-    if slowest_rate * duration > _FORGOTTEN:
+    if slowest_rate * duration > _RELAXATION_TIMES:
         return width * rng.random(), height * rng.random()
     shortest = duration / _MOST_PIECES
     while duration > 0:
@@ -150,7 +150,7 @@ def _advance_pair(
     """Move every path of a correlated pair of axes, given two independent normals for each."""
     width, height, r = shape
     sd, upright = math.sqrt(duration), math.sqrt(1 - r * r)
-    if abs(r) > _PERFECT:
+    if abs(r) > _MAX_CORRELATION:
         for i in range(a.size):
             room_b = b[i] if r > 0 else height - b[i]
             back, ahead = min(a[i], room_b), min(width - a[i], height - room_b)

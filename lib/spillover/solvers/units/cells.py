@@ -13,10 +13,10 @@ from spillover.model.parameters import Array, Index
 EARTH_RADIUS = 3958.8  # miles
 # The radius, in local spacings, of an empty circle that counts as water: if it opens on to the
 # coast, and if it lies inland, where randomly placed points leave smaller voids by chance.
-GULF, LAKE = 1.5, 3.0
+GULF_RADIUS, LAKE_RADIUS = 1.5, 3.0
 # How much faster an effect mixes within a shared cell than it leaves the cell. The units of a
 # cell then differ by less than the solvers' error at any range that the map can show.
-MIXING = 1e4
+MIXING_RATIO = 1e4
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Cells:
         faces = self.weights.tocoo()
         others = np.setdiff1d(np.arange(count), first)
         place = self.index[others]
-        ties = MIXING * np.maximum(self.weights.sum(axis=1)[place] * self.spacing**2, 1)
+        ties = MIXING_RATIO * np.maximum(self.weights.sum(axis=1)[place] * self.spacing**2, 1)
         ties = ties / self.spacing**2
         rows = np.concatenate([first[faces.row], others, first[place]])
         columns = np.concatenate([first[faces.col], first[place], others])
@@ -185,7 +185,7 @@ def _clipped_cells(points: Array, mesh: Delaunay) -> tuple[Array, sparse.csr_arr
     reach = np.where(on_land, offsets.ravel(), np.minimum(offsets.ravel(), edge_rim[edge]))
     face = np.bincount(edge, reach) + edge_rim * (2 - np.bincount(edge))
     open_sides = 2 - _sums(edge, on_land.astype(float), len(keys))
-    short = distance / 2 <= GULF * np.minimum(spacing[i], spacing[j])
+    short = distance / 2 <= GULF_RADIUS * np.minimum(spacing[i], spacing[j])
     kept = (face > 1e-8 * distance) & ((open_sides < 2) | short)
     i, j, face, distance = i[kept], j[kept], face[kept], distance[kept]
     open_sides, edge_rim = open_sides[kept], edge_rim[kept]
@@ -206,11 +206,11 @@ def _land(neighbours: Index, radii: Array, spacings: Array) -> NDArray[np.bool_]
     usual = min(np.median(radii), 5 * np.median(spacings))
     # The median keeps a town joined to the sparse country round it, but no islet to a coast.
     width = radii / np.maximum(np.median(spacings, axis=1), usual)
-    wide = width > GULF
+    wide = width > GULF_RADIUS
     i, side = np.nonzero(wide[:, None] & wide[neighbours] & (neighbours >= 0))
     joined = symmetric(i, neighbours[i, side], np.ones(len(i)), len(radii))
     void = connected_components(joined, directed=False)[1]
-    water = wide & ((neighbours < 0).any(axis=1) | (width > LAKE))
+    water = wide & ((neighbours < 0).any(axis=1) | (width > LAKE_RADIUS))
     return ~np.isin(void, void[water])
 
 
@@ -227,6 +227,7 @@ def _measure(corners: Array) -> tuple[Array, Array, Array]:
 
 def _spacing(points: Array) -> Array:
     """Return one over the root of the local density."""
+    # A Voronoi cell has six neighbours on average.
     neighbours = min(6, len(points) - 1)
     distances = KDTree(points).query(points, neighbours + 1)[0]
     spacing = distances[:, -1] * np.sqrt(np.pi / neighbours)

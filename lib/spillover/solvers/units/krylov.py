@@ -26,7 +26,7 @@ BATCH = 16
 SHIFT = 6.0
 # A derivative is carried at this size beside tau: enough for its error to count in the stopping
 # rule, and not so much that it lengthens the series.
-COUPLING = 0.3
+DERIVATIVE_SIZE = 0.3
 
 # Multiplies columns by each channel's Laplacian.
 Laplacians = Sequence[Callable[[Array], Array]]
@@ -152,8 +152,8 @@ def _at_rest(solve: Solve, laplacians: Laplacians, source: Array, speeds: Array)
         moves = -solve(forcing / pushes, TOLERANCE) * pushes
         sizes = np.linalg.norm(moves, axis=0)
         sizes[sizes == 0] = 1
-        vectors[0, 1:, :, 0] = COUPLING * (moves / sizes).T[:-1]
-        scales[1:] = COUPLING * size / sizes[:-1]
+        vectors[0, 1:, :, 0] = DERIVATIVE_SIZE * (moves / sizes).T[:-1]
+        scales[1:] = DERIVATIVE_SIZE * size / sizes[:-1]
         vectors[1, 0], slopes[:, 1] = moves[:, -1:] / sizes[-1], sizes[-1]
     return Expansion(vectors, scales, weights, slopes)
 
@@ -200,7 +200,7 @@ def expand(
             if steps == 1:
                 # Each derivative is carried at a size at which its error counts.
                 sizes = np.array([np.linalg.norm(solve(f, 1)) for f in forcing])
-                scales = COUPLING * np.linalg.norm(new[0]) / np.where(sizes > 0, sizes, 1)
+                scales = DERIVATIVE_SIZE * np.linalg.norm(new[0]) / np.where(sizes > 0, sizes, 1)
             right = [v - c * f for v, c, f in zip(last[1:], scales, forcing, strict=True)]
             moves = solve(np.concatenate(right, axis=1), DERIVATIVE_SLACK * tolerance)
             new[1:] = moves.reshape(len(moves), len(laplacians), -1).swapaxes(0, 1)

@@ -13,21 +13,21 @@ from spillover.model.parameters import Array
 from spillover.numerics import compiled
 
 # On this many columns or fewer, the compiled loop would not repay its compiling.
-NARROW = 4
-LANES = 8  # columns that a processor takes at a time
+FEW_COLUMNS = 4
+VECTOR_WIDTH = 8  # columns that a processor takes at a time
 
 
 def padded(columns: Array) -> Array:
     """Return a copy, with columns of zeros up to a width at which the compiled loop is fastest."""
     count, width = columns.shape
-    wide = np.empty((count, width if width <= NARROW else width + -width % LANES))
+    wide = np.empty((count, width if width <= FEW_COLUMNS else width + -width % VECTOR_WIDTH))
     wide[:, :width], wide[:, width:] = columns, 0
     return wide
 
 
 def product(matrix: sparse.csr_array, columns: Array) -> Array:
     """Return ``matrix @ columns``, for a square matrix."""
-    if columns.shape[1] <= NARROW:
+    if columns.shape[1] <= FEW_COLUMNS:
         return matrix @ columns
     result = np.empty(columns.shape)
     _sweep(*_pattern(matrix), matrix.data, np.ascontiguousarray(columns), result, False)

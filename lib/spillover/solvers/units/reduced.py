@@ -34,10 +34,10 @@ ACCURACY = 3e-4
 DERIVATIVE_SLACK = 20
 # A rate that moves tau by less than this share when it doubles needs no exact derivative: the
 # error is judged as if it moved tau this much.
-FAINT = 0.02
+LEAST_SENSITIVITY = 0.02
 # Rates within this share of checked ones need no check: with such derivatives, the error can
 # only double.
-NEAR = 1 / DERIVATIVE_SLACK
+UNCHECKED_STEP = 1 / DERIVATIVE_SLACK
 # A direction of a full solve that is smaller than the solve's own error earns no new vector.
 LEAST_DIRECTION = TOLERANCE
 # A basis that has learnt nothing holds the pattern and a constant.
@@ -91,7 +91,7 @@ class ReducedBasis:
         self._probes = np.array([np.ones(periods), np.cos(np.arange(periods) ** 2)])
         self._terms = self._most_terms = 0
         self._loadings: Array | None = None
-        self._forget()
+        self._reset()
 
     @one_blas_thread
     def sums(self, rates: Rates, loadings: Array, accuracy: float) -> Array:
@@ -120,7 +120,7 @@ class ReducedBasis:
             checked = np.reshape(self._checked, (-1, 4))
             if not np.isfinite(coefficients).all():
                 return None
-            if (np.abs(checked - rates) <= NEAR * checked).all(axis=1).any():
+            if (np.abs(checked - rates) <= UNCHECKED_STEP * checked).all(axis=1).any():
                 return coefficients
             errors = self._errors(rates, coefficients, laplacians, spread)
             errors[1:] /= DERIVATIVE_SLACK
@@ -179,7 +179,7 @@ class ReducedBasis:
         errors, sizes = np.sqrt(np.reshape(squares, (2, -1, probes)).sum(axis=2))
         if self._part.spells:  # At rest, full solves are cheap and these estimates run low.
             doubling = self._operator.channel_rates(rates) + decay / self._typical
-            sizes[1:] = np.maximum(sizes[1:], FAINT * sizes[0] / doubling)
+            sizes[1:] = np.maximum(sizes[1:], LEAST_SENSITIVITY * sizes[0] / doubling)
         return np.where(errors == 0, 0, errors / sizes)
 
     def _rounded(self, rates: Rates, decay: float) -> Rates:
@@ -190,7 +190,7 @@ class ReducedBasis:
             rounded[name] = (4**power - 1) / fastest
         return NO_SPREAD._replace(**rounded)
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._size = 0
         self._checked: list[Rates] = []
         self._loadings = None
@@ -204,14 +204,14 @@ class ReducedBasis:
     def _learn(self, expansion: Expansion) -> None:
         """Add what the basis lacks of a full solve, or start again from it if there is no room."""
         self._most_terms = max(self._most_terms, len(expansion.vectors))
-        new = self._lacking(expansion)
+        new = self._new_directions(expansion)
         if self._size + len(new) > len(self._vectors):
-            self._forget()
-            new = self._lacking(expansion)[: len(self._vectors) - self._size]
+            self._reset()
+            new = self._new_directions(expansion)[: len(self._vectors) - self._size]
         if len(new):
             self._extend(new)
 
-    def _lacking(self, expansion: Expansion) -> Array:
+    def _new_directions(self, expansion: Expansion) -> Array:
         """Return a solve's leading directions outside the basis, (new, patterns, units)."""
         weights = np.vstack([w / np.linalg.norm(w) for w in (expansion.weights, expansion.slopes)])
         # A pattern's course over the periods has fewer dimensions than its expansion has terms.

@@ -11,7 +11,7 @@ from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import SuperLU, splu
 
 from spillover.model.parameters import Array, Index, Rates
-from spillover.solvers.units.products import NARROW, compact, padded, product, substitution
+from spillover.solvers.units.products import FEW_COLUMNS, compact, padded, product, substitution
 
 # A link with a smaller share of its row would add more to the factors than it saves iterations.
 STRONG_LINK = 0.04
@@ -120,7 +120,7 @@ def _direct_solver(matrix: sparse.csr_array) -> Callable[[Array], Array]:
     triangles = cache(lambda: [substitution(factors.U.T, False), substitution(factors.L.T, True)])
 
     def solve(right: Array) -> Array:
-        if right.shape[1] <= NARROW:
+        if right.shape[1] <= FEW_COLUMNS:
             return np.ascontiguousarray(factors.solve(right, "T"))
         solution = padded(right)
         for substitute in triangles():

@@ -103,6 +103,7 @@ def find_modes(
 
 def _poles(laplacian: sparse.csr_array, extent: float) -> Array:
     """Return shifts that run from the slowest mode of the map to the fastest."""
+    # About (pi / extent)^2, the rate of half a wave across the map.
     slowest = 10 / extent**2
     fastest = max(laplacian.diagonal().max(), slowest)
     return np.geomspace(slowest, fastest, 2 + int(np.log(fastest / slowest) / np.log(POLE_RATIO)))
