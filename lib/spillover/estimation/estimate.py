@@ -154,4 +154,4 @@ class Estimate:
 
 
 # A test, or the reason why it is not run.
-Outcome = JointTest | str
+TestResult = JointTest | str

@@ -32,7 +32,7 @@ from spillover.estimation.status import quantities
 from spillover.model.parameters import PARAMETERS, RATES, Array, ParameterVector
 
 # Keeps the curvature invertible: no coordinate has a standard error above a thousand.
-RIDGE = 1e-6
+LEAST_CURVATURE = 1e-6
 
 # The pull toward a target value has this width, as a share of the interval's half-length. A
 # tighter pull makes a narrow valley, in which the search is slow.
@@ -103,12 +103,12 @@ class Profile:
         self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), LONGEST_STEP)
         self.stiffness = math.sqrt(critical) / (PULL_WIDTH * self.reach)
 
-    def _level(self, evaluation: Evaluation) -> float:
+    def _position(self, evaluation: Evaluation) -> float:
         """The quantity, on the scale on which it is followed."""
         return math.asinh(evaluation.values[self.name] / self.scale)
 
-    def _value(self, level: float) -> float:
-        return self.scale * math.sinh(level)
+    def _value(self, position: float) -> float:
+        return self.scale * math.sinh(position)
 
     def _root(self, evaluation: Evaluation) -> float:
         """The root of the objective's rise: one at the interval's ends."""
@@ -117,7 +117,7 @@ class Profile:
     def _pulled(self, evaluation: Evaluation, target: float) -> tuple[Array, Array]:
         """The moments and their slopes, with the pull toward the target as one more."""
         value, gradient = evaluation.values[self.name], evaluation.gradients[self.name]
-        pull = self.stiffness * (self._level(evaluation) - target)
+        pull = self.stiffness * (self._position(evaluation) - target)
         slope = self.stiffness * gradient / math.hypot(value, self.scale)
         return np.append(evaluation.moments, pull), np.vstack([evaluation.slopes, slope])
 
@@ -144,19 +144,22 @@ class Profile:
         aim = math.asinh((value - sigma * skew / (1 + skew**2)) / self.scale)
         start = min(
             (self.centre, *(end.evaluation for end in ends)),
-            key=lambda seen: abs(self._level(seen) - aim),
+            key=lambda seen: abs(self._position(seen) - aim),
         )
         if start is self.centre:  # The pull falls short by this much.
-            aim += (aim - self._level(self.centre)) * PULL_WIDTH**2
+            aim += (aim - self._position(self.centre)) * PULL_WIDTH**2
         return self._toward(aim, start, 1e-4 * self.critical)
 
     def _is_too_coarse(self, found: Evaluation, target: float, direction: int) -> bool:
-        """Whether the profile turns steep so near zero that this scale cannot follow it."""
-        level = self._level(found)
-        held_back = direction * (target - level) > 0.25 * self.reach
+        """Whether the profile turns steep so near zero that this scale cannot follow it.
+
+        The sign is a search that stopped well short of its target, just before reaching zero.
+        """
+        position = self._position(found)
+        held_back = direction * (target - position) > 0.25 * self.reach
         return (
             held_back
-            and ZERO_SHARE * min(abs(self._level(self.centre)), 1) < -direction * level < 0.2
+            and ZERO_SHARE * min(abs(self._position(self.centre)), 1) < -direction * position < 0.2
         )
 
     def _is_limited(self, evaluation: Evaluation, target: float) -> bool:
@@ -172,22 +175,26 @@ class Profile:
         The root of the rise is nearly linear in the quantity. So this is the secant method: aim
         where a line through two points of the profile reaches one, and pull the quantity there.
         """
-        origin = self._level(self.centre)
+        origin = self._position(self.centre)
         inside, outside = self.centre, None
         start, target = self._first_target(direction)
         furthest = start
         for _ in range(MOST_TARGETS):
-            if not signed and direction < 0 and self._level(furthest) < ZERO_SHARE * min(origin, 1):
+            if (
+                not signed
+                and direction < 0
+                and self._position(furthest) < ZERO_SHARE * min(origin, 1)
+            ):
                 return End(0.0, furthest)
             found = self._toward(target, start, SEARCH_TOLERANCE * self.critical)
-            level, root, last = self._level(found), self._root(found), self._level(inside)
+            position, root, last = self._position(found), self._root(found), self._position(inside)
 
             arrived = abs(root - 1) < END_TOLERANCE
             still_inside = root < 1 and outside is None
-            moved, asked = direction * (level - last), direction * (target - last)
+            moved, asked = direction * (position - last), direction * (target - last)
             stalled = still_inside and moved < LEAST_PROGRESS * asked
             if (arrived or stalled) and self._is_limited(found, target):
-                return End(self._value(level), found, bounded=False)
+                return End(self._value(position), found, bounded=False)
             if arrived:
                 return self._between(inside if outside is None or root > 1 else outside, found)
             if still_inside and self._is_too_coarse(found, target, direction):
@@ -195,7 +202,7 @@ class Profile:
                 finer = Profile(self.objective, self.name, found, self.floor, self.critical, closer)
                 return finer.end(direction, signed)
             if stalled:
-                return End(self._value(level), found)
+                return End(self._value(position), found)
 
             rise = root - self._root(inside)
             if root > 1:
@@ -204,25 +211,28 @@ class Profile:
                 inside = furthest = found
             if outside is None:  # Extrapolate, neither wildly nor by a mere creep.
                 ahead = moved * min((1 - root) / max(rise, 1e-9), 3.0)
-                aim = level + direction * max(ahead, 0.05 * self.reach)
+                aim = position + direction * max(ahead, 0.05 * self.reach)
             else:
                 aim = math.asinh(self._between(inside, outside).value / self.scale)
-            # The pull falls short of its target in proportion to the profile's slope.
-            shortfall = (target - level) * min(1 / max(root, 1e-9), 2.0)
-            target = aim + shortfall * min(abs(level - origin) / max(abs(aim - origin), 1e-12), 1)
+            # The objective resists the pull, so the last search came to rest short of its target.
+            # To land on the aim, set the next target beyond it by that gap, scaled to the end.
+            shortfall = (target - position) * min(1 / max(root, 1e-9), 2.0)
+            target = aim + shortfall * min(
+                abs(position - origin) / max(abs(aim - origin), 1e-12), 1
+            )
             start = found if root < 2 else inside
         if outside is None:
-            return End(self._value(self._level(inside)), inside, bounded=False)
+            return End(self._value(self._position(inside)), inside, bounded=False)
         return self._between(outside, inside)
 
     def _first_target(self, direction: int) -> tuple[Evaluation, float]:
-        """Where to start, and the level to aim at: Wald's end, unless that is passed already."""
+        """Where to start, and the position to aim at: Wald's end, unless that is passed already."""
         # Other profiles may have gone far in this direction, without leaving the interval.
         furthest = max(
             filter(self._is_inside, self.objective.visited.values()),
-            key=lambda seen: direction * self._level(seen),
+            key=lambda seen: direction * self._position(seen),
         )
-        origin, reached = self._level(self.centre), self._level(furthest)
+        origin, reached = self._position(self.centre), self._position(furthest)
         if direction * (reached - origin) > self.reach:
             return furthest, reached + direction * self.reach / 2
         return furthest, origin + direction * self.reach * (1 + PULL_WIDTH**2)
@@ -237,10 +247,10 @@ class Profile:
         """Where the line through two points of the profile reaches the critical root."""
         rise = self._root(near) - self._root(other)
         share = (1 - self._root(near)) / rise if rise else 0.0
-        level = self._level(near) + max(min(share, 1), -1) * (
-            self._level(near) - self._level(other)
+        position = self._position(near) + max(min(share, 1), -1) * (
+            self._position(near) - self._position(other)
         )
-        return End(self._value(level), near)
+        return End(self._value(position), near)
 
 
 @dataclass(frozen=True)
@@ -287,7 +297,7 @@ class Inference:
         slopes = minimum.slopes[: self._linear, free]
         _, singular, directions = np.linalg.svd(slopes, full_matrices=False)
         inverse = np.zeros((len(free), len(free)))
-        inverse[np.ix_(free, free)] = directions.T / (singular**2 + RIDGE) @ directions
+        inverse[np.ix_(free, free)] = directions.T / (singular**2 + LEAST_CURVATURE) @ directions
         return inverse
 
     @cached_property

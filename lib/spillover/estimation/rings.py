@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spillover.estimation.estimate import Outcome, Term
+from spillover.estimation.estimate import Term, TestResult
 from spillover.estimation.randomisation.ranks import (
     fewest_to_accept,
     invert_test,
@@ -186,9 +186,9 @@ def ring_terms(
     return dict(zip(names, terms, strict=True)), [*compress(names, when_wider != when_narrower)]
 
 
-def ring_tests(outcome: Array, regressors: Array, names: Sequence[str]) -> dict[str, Outcome]:
+def ring_tests(outcome: Array, regressors: Array, names: Sequence[str]) -> dict[str, TestResult]:
     """Test that nothing has an effect, and that only a unit's own source has one."""
-    tests: dict[str, Outcome] = {"any_effect": rank_jointly(outcome)}
+    tests: dict[str, TestResult] = {"any_effect": rank_jointly(outcome)}
     if names[0] == "own":
         rest = outcome - outcome[0, 0] / regressors[0, 0, 0] * regressors[0]
         otherwise = "no exposure varies apart from the own source"

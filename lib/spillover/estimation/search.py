@@ -94,7 +94,7 @@ class Coordinates:
         return [name for name, free in zip(PARAMETERS, self.whole.free, strict=True) if free]
 
     @property
-    def timed(self) -> bool:
+    def estimates_kappa(self) -> bool:
         """Whether kappa is estimated. Otherwise it is one, and only ratios to it have meaning."""
         return self.whole.low.kappa < self.whole.high.kappa
 

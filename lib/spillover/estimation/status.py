@@ -298,8 +298,10 @@ def quantities(coordinates: Coordinates) -> list[str]:
     """Name what needs an interval, apart from the `EFFECTS`."""
     rates = coordinates.rates
     names = [SQUARED_RANGE, "multiplier"] if "nu_s" in rates else ["multiplier"]
-    names += ["kappa", *rates] if coordinates.timed else [f"{rate}/kappa" for rate in rates]
-    if coordinates.timed and coordinates.beta is None:
+    names += (
+        ["kappa", *rates] if coordinates.estimates_kappa else [f"{rate}/kappa" for rate in rates]
+    )
+    if coordinates.estimates_kappa and coordinates.beta is None:
         names.append("beta")
     if coordinates.local:
         names += ["local", UNIFORM]
@@ -362,7 +364,11 @@ def model_estimate(
         found["range"] = _root(found[SQUARED_RANGE])
     return Estimate(
         terms={name: found[name] for name in TERMS if name in found},
-        ratios={name: found[name] for name in RATIOS if name in found and not coordinates.timed},
+        ratios={
+            name: found[name]
+            for name in RATIOS
+            if name in found and not coordinates.estimates_kappa
+        },
         rates=rates,
         beta=parameters.beta,
         local=parameters.local,
@@ -392,7 +398,7 @@ def _ends_within_limits(
             squared, estimate=min(squared.estimate, limit**2), ci_high=limit**2
         )
     if coordinates.mixed and not rates.nu_s:  # Only its bound then limits lam.
-        nu_s, nu_n, lam = CHANNELS if coordinates.timed else RATIOS
+        nu_s, nu_n, lam = CHANNELS if coordinates.estimates_kappa else RATIOS
         widest = 2 * math.sqrt(found[nu_s].ci_high * found[nu_n].ci_high)
         found[lam] = replace(found[lam], ci_low=-widest, ci_high=widest)
     return found

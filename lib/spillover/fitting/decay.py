@@ -205,15 +205,15 @@ def _plotted_rings(inputs: FitInputs, curve: Curve) -> list[NDArray[np.bool_]]:
     return [on & (ring == number) for number in np.unique(ring[on])]
 
 
-def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.DataFrame:
-    checks, source = Checks(inputs, fit.estimate), inputs.response.source
+def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, record: Record) -> pd.DataFrame:
+    checks, source = Checks(inputs, record.estimate), inputs.response.source
     projection, outcome = inputs.projection, inputs.sample.outcome
 
     def f_test() -> JointTest:
         # It counts the range as a second restriction, to pay for its search.
         before, after = (
             float(np.sum(projection.residualize(values) ** 2))
-            for values in (outcome, outcome - fit.estimate.fitted)
+            for values in (outcome, outcome - record.estimate.fitted)
         )
         spare = projection.degrees_of_freedom() - 2
         statistic = spare * max(before - after, 0) / max(after, 1e-20 * before)
@@ -228,7 +228,7 @@ def _tests(inputs: FitInputs, curve: Curve, few_rows: bool, fit: Record) -> pd.D
 
     def pre_trend() -> JointTest:
         nearest = curve.distance[source != 0].min()  # A point's curve is infinite at zero.
-        reach = fit.estimate.terms["range"].estimate
+        reach = record.estimate.terms["range"].estimate
         nearness = decay_profile(np.maximum(curve.distance, nearest), reach, curve.geometry)[0]
         return pre_trend_near_source(inputs, [source, *checks.tangent.values()], nearness)
 

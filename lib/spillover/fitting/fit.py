@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover.estimation.estimate import EFFECTS, Estimate, Outcome, Term
+from spillover.estimation.estimate import EFFECTS, Estimate, Term, TestResult
 from spillover.estimation.exposure import link_shares
 from spillover.estimation.gmm import gmm
 from spillover.estimation.kernels import cluster_kernel
@@ -36,7 +36,7 @@ from spillover.results.record import Record
 from spillover.results.result import Fit
 from spillover.solvers.box.grid import Box
 
-NOT_RUN_WITH_DESIGN: dict[str, Outcome] = {
+NOT_RUN_WITH_DESIGN: dict[str, TestResult] = {
     "placebo": "every reassignment is a placebo",
     "correlation": "reassignment allows any correlation",
 }
@@ -254,14 +254,8 @@ def by_gmm(
     given = inputs.response, inputs.sample.outcome, inputs.projection, inputs.kernel
     estimator = partial(gmm, *given, **options)
     estimate = _add_change_terms(inputs, estimator(profile=profile))
-    checks = Checks(inputs, estimate)
     with_profile = partial(estimator, profile=True, intervals=("range",))
-    tables = {
-        "tests": checks.run,
-        "by_range": partial(diagnostics.by_range, checks),
-        "profile": partial(diagnostics.profile, with_profile),
-    }
-    return _record(inputs, estimate, tables, model)
+    return _record(inputs, estimate, {"profile": partial(diagnostics.profile, with_profile)})
 
 
 def _change_means(inputs: FitInputs) -> dict[str, Array]:
@@ -299,7 +293,7 @@ def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> 
     if not np.ptp(policy - policy[0] if len(policy) > 1 else policy):
         raise NoVariation("source")
 
-    tables: dict[str, Any] = {"profile": partial(diagnostics.profile, None)}
+    by_max_range: dict[float, dict[str, Term]] = {}
     if reason := design.too_few(level):
         estimate = _unbounded(inputs, limited, level, reason)
         names = [
@@ -311,7 +305,7 @@ def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> 
             "design",
             *NOT_RUN_WITH_DESIGN,
         ]
-        tests: dict[str, Outcome] = dict.fromkeys(
+        tests: dict[str, TestResult] = dict.fromkeys(
             names, "there are too few ways to reassign the policy"
         )
     else:
@@ -322,8 +316,8 @@ def by_randomisation(inputs: FitInputs, model: dict[str, Any], level: float) -> 
             coordinates, float(np.abs(policy).max()), level,
         )  # fmt: skip
         tests |= NOT_RUN_WITH_DESIGN | {"design": design_test(inputs)}
-        tables["by_range"] = diagnostics.by_limit(by_max_range, "max_range")
-    return _record(inputs, estimate, tables | {"tests": tabulate(tests)}, model)
+    tables = {"tests": tabulate(tests), "by_range": diagnostics.by_limit(by_max_range, "max_range")}
+    return _record(inputs, estimate, tables, default_max_range=model["max_range"] is None)
 
 
 def _mean_effects(inputs: FitInputs) -> MeanEffects:
@@ -360,11 +354,18 @@ def _unbounded(inputs: FitInputs, model: dict[str, Any], level: float, reason: s
 
 
 def _record(
-    inputs: FitInputs, estimate: Estimate, tables: dict[str, Any], model: dict[str, Any]
+    inputs: FitInputs, estimate: Estimate, tables: dict[str, Any], default_max_range: bool = False
 ) -> Record:
-    """Add the tables that every fit of the model has, and what is doubtful about the map."""
+    """Add the tables of a fit of the model, and what is doubtful about the map.
+
+    Any of the estimator's own ``tables`` takes the place of the usual one.
+    """
     geometry, policy, extent = inputs.geometry, inputs.policy, inputs.response.extent
-    tables = tables | {
+    checks = Checks(inputs, estimate)
+    usual = {
+        "tests": checks.run,
+        "by_range": partial(diagnostics.by_range, checks),
+        "profile": partial(diagnostics.profile, None),
         "conventional": partial(diagnostics.conventional, inputs),
         "workflow": partial(diagnostics.workflow, inputs),
         "decomposition": partial(diagnostics.decomposition, inputs),
@@ -379,6 +380,6 @@ def _record(
         map_warnings(geometry, policy, extent, estimate.terms.get("range"))
     )
     return make_record(
-        inputs, estimate, tables, doses, channels=list(inputs.response.channels), extent=extent,
-        default_max_range=model["max_range"] is None,
+        inputs, estimate, usual | tables, doses, channels=list(inputs.response.channels),
+        extent=extent, default_max_range=default_max_range,
     )  # fmt: skip

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.estimation.errors import fit_error_model
-from spillover.estimation.estimate import Estimate, Outcome, Term
+from spillover.estimation.estimate import Estimate, Term, TestResult
 from spillover.estimation.moments import NoVariation
 from spillover.estimation.randomisation.ranks import noise_alerts, pre_trend_test
 from spillover.estimation.randomisation.scores import Instruments, by_matrix, delays
@@ -278,12 +278,14 @@ def _explain_lost(inputs: FitInputs, edges: list[float], name: str, column: Arra
         )
 
 
-def _with_design_test(inputs: FitInputs, tests: dict[str, Outcome], fit: Record) -> pd.DataFrame:
+def _with_design_test(
+    inputs: FitInputs, tests: dict[str, TestResult], record: Record
+) -> pd.DataFrame:
     return checks.tabulate(tests | {"design": checks.design_test(inputs)})
 
 
 def _regression_tests(
-    inputs: FitInputs, columns: dict[str, Array], edges: list[float], fit: Record
+    inputs: FitInputs, columns: dict[str, Array], edges: list[float], record: Record
 ) -> pd.DataFrame:
     names, model = list(columns), list(columns.values())
     regression = inputs.regress(np.column_stack(model))
@@ -303,7 +305,7 @@ def _regression_tests(
     return checks.tabulate({name: checks.attempt(test) for name, test in tests.items()})
 
 
-def beside_model(inputs: FitInputs, fit: Record) -> pd.DataFrame:
+def beside_model(inputs: FitInputs, record: Record) -> pd.DataFrame:
     """Return the default rings' estimates, and the same regression run on the fitted effect."""
     network, inputs = inputs.geometry.network, inputs.unweighted
     sparse_network = (
@@ -311,7 +313,7 @@ def beside_model(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     )
     try:
         rings = choose_rings(inputs, None, 2 if sparse_network else None, None)
-        found = regress_on_rings(inputs, rings, fit.estimate.level, model=fit.estimate.fitted)
+        found = regress_on_rings(inputs, rings, record.estimate.level, model=record.estimate.fitted)
     except ValueError:  # No ring varies; the plot says so.
         return _beside_edges({}, [])
     return found.table("rings")

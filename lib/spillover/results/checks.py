@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
-from spillover.estimation.estimate import Estimate, JointTest, Outcome
+from spillover.estimation.estimate import Estimate, JointTest, TestResult
 from spillover.estimation.exposure import (
     exposures,
     link_shares,
@@ -42,7 +42,7 @@ CELLS_PER_BANDWIDTH = 4
 FEWEST_PAIRS, MOST_PAIRS = 30, 1_000_000
 
 
-def tabulate(tests: Mapping[str, Outcome]) -> pd.DataFrame:
+def tabulate(tests: Mapping[str, TestResult]) -> pd.DataFrame:
     """Return the table that `Fit.tests` describes."""
     rows = []
     for test in tests.values():
@@ -56,7 +56,7 @@ def tabulate(tests: Mapping[str, Outcome]) -> pd.DataFrame:
     )
 
 
-def attempt(test: Callable[[], JointTest]) -> Outcome:
+def attempt(test: Callable[[], JointTest]) -> TestResult:
     """Run a test, or say why it cannot be run."""
     try:
         return test()
@@ -102,7 +102,7 @@ class Checks:
     inputs: FitInputs
     estimate: Estimate
 
-    def run(self, fit: Record) -> pd.DataFrame:
+    def run(self, record: Record) -> pd.DataFrame:
         """Return the table of every test."""
         names = ["spillover", "j", "pre_trend", "placebo", "any_effect", "jump", "correlation"]
         return tabulate({name: attempt(getattr(self, name)) for name in names})
@@ -330,7 +330,7 @@ def _pairs_by_link(network: sparse.csr_array, cluster: Index | None) -> Index:
     return np.column_stack(sparse.triu((middle.T @ middle) > linked, 1).nonzero())
 
 
-def design_test(inputs: FitInputs) -> Outcome:
+def design_test(inputs: FitInputs) -> TestResult:
     """Compare the real assignment with the draws, by places, controls and exposures."""
     assert inputs.assignments is not None
     geometry, (periods, units) = inputs.geometry, inputs.policy.shape

@@ -33,13 +33,13 @@ FURTHEST_ROWS = 20
 UNKNOWN = Term(np.nan, np.nan, np.nan, np.nan)
 
 
-def verdict(doses: Mapping[str, float], fit: Record) -> pd.DataFrame:
+def verdict(doses: Mapping[str, float], record: Record) -> pd.DataFrame:
     """Return the terms that the tests or the outcome's range put in doubt, each with the reason."""
-    terms, rows = fit.estimate.ratios | fit.estimate.terms, []
-    if fit.failed_checks:  # Its reason stands even if no term was ok.
+    terms, rows = record.estimate.ratios | record.estimate.terms, []
+    if record.failed_checks:  # Its reason stands even if no term was ok.
         terms = {name: Term(*term.numbers) for name, term in terms.items()}
-    doubts = check_doubts(terms, fit.p_values, fit.estimate.level, fit.kind != "rings")
-    for doubt in doubts + width_doubts(terms, fit.description.outcome_range, doses):
+    doubts = check_doubts(terms, record.p_values, record.estimate.level, record.kind != "rings")
+    for doubt in doubts + width_doubts(terms, record.description.outcome_range, doses):
         judged, reasons = assign_status(terms, [doubt])
         rows += [(name, *reasons) for name in terms if judged[name].status != terms[name].status]
         terms = judged
@@ -52,27 +52,27 @@ def by_limit(found: Mapping[float, Mapping[str, Term]], name: str) -> pd.DataFra
     return pd.DataFrame(rows, columns=[name, "term", *COLUMNS]).set_index([name, "term"])
 
 
-def by_range(checks: Checks, fit: Record) -> pd.DataFrame:
+def by_range(checks: Checks, record: Record) -> pd.DataFrame:
     """Least-squares effects with the range held at each of several values."""
     inputs, found = checks.inputs, {}
     own = inputs.response.source
     for reach, effect in checks.at_ranges.items():
         exact = without_rounding(effect)
-        columns = np.column_stack([exact, own] if "local" in fit.estimate.terms else [exact])
+        columns = np.column_stack([exact, own] if "local" in record.estimate.terms else [exact])
         if len(inputs.independent(columns)) == columns.shape[1]:
             regression = inputs.regress(columns)
             contrasts = {name: means @ columns for name, means in group_means(own).items()}
             found[reach] = {
-                name: regression.term(contrast, fit.estimate.level)
+                name: regression.term(contrast, record.estimate.level)
                 for name, contrast in (contrasts | {"multiplier": 0}).items()
             }
     return by_limit(found, "range")
 
 
-def workflow(inputs: FitInputs, fit: Record) -> pd.DataFrame:
+def workflow(inputs: FitInputs, record: Record) -> pd.DataFrame:
     """The conventional, exposure and structural estimates."""
-    inputs, level = inputs.unweighted, fit.estimate.level
-    own, plain = inputs.lagged(0), fit.table("conventional")
+    inputs, level = inputs.unweighted, record.estimate.level
+    own, plain = inputs.lagged(0), record.table("conventional")
     found: dict[str, dict[str, Term]] = {"conventional": {}, "exposure": {}}
     if len(plain):
         slope = Term(*plain.loc["own"])
@@ -80,7 +80,7 @@ def workflow(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     given = inputs.sample.outcome, inputs.exposed(exposures), inputs.projection, inputs.kernel
     with suppress(ValueError):  # No exposure varies; the summary says so.
         found["exposure"] = exposure_terms(*given, level)
-    found["structural"] = {"effect": fit.estimate.terms.get("treated", UNKNOWN)}
+    found["structural"] = {"effect": record.estimate.terms.get("treated", UNKNOWN)}
     tables = {
         method: tabulate_terms(terms | {"effect": terms.get("effect", UNKNOWN)})
         for method, terms in found.items()
@@ -88,20 +88,20 @@ def workflow(inputs: FitInputs, fit: Record) -> pd.DataFrame:
     return pd.concat(tables, names=["method"])[COLUMNS]
 
 
-def conventional(inputs: FitInputs, fit: Record) -> pd.DataFrame:
+def conventional(inputs: FitInputs, record: Record) -> pd.DataFrame:
     """The coefficient of a row's own policy, in the regression that assumes no spillovers."""
     inputs, own = inputs.unweighted, inputs.lagged(0)
     varies = inputs.independent(own[:, None])
     return tabulate_terms(
-        {"own": inputs.regress(own).term(0, fit.estimate.level)} if varies else {}
+        {"own": inputs.regress(own).term(0, record.estimate.level)} if varies else {}
     )
 
 
-def decomposition(inputs: FitInputs, fit: Record) -> pd.DataFrame:
-    return decompose(fit.estimate, inputs.response, np.abs(fit.policy).max())
+def decomposition(inputs: FitInputs, record: Record) -> pd.DataFrame:
+    return decompose(record.estimate, inputs.response, np.abs(record.policy).max())
 
 
-def across_border(inputs: FitInputs, fit: Record) -> pd.DataFrame:
+def across_border(inputs: FitInputs, record: Record) -> pd.DataFrame:
     """Means of the fitted effect, and of that plus the residual, by distance to the border."""
     geometry, policy = inputs.geometry, inputs.policy
     treated = policy != 0
@@ -119,14 +119,14 @@ def across_border(inputs: FitInputs, fit: Record) -> pd.DataFrame:
             edges = np.arange(1.5, min(away[-FURTHEST_ROWS:][0], BINS))
         bins = np.searchsorted(edges, np.abs(distance))
         groups += [members & (bins == number) for number in np.unique(bins[members])]
-    return group_effects(inputs, distance, groups, fit)
+    return group_effects(inputs, distance, groups, record)
 
 
 def group_effects(
-    inputs: FitInputs, distance: Array, groups: list[NDArray[np.bool_]], fit: Record
+    inputs: FitInputs, distance: Array, groups: list[NDArray[np.bool_]], record: Record
 ) -> pd.DataFrame:
     """Return each group's mean distance, its fitted effect, and that plus its mean residual."""
-    projection, fitted = inputs.unweighted.projection, fit.estimate.fitted
+    projection, fitted = inputs.unweighted.projection, record.estimate.fitted
     weights = projection.root_weights**2
     residuals = projection.residualize(inputs.sample.outcome - fitted)
     observed = fitted + residuals / projection.root_weights
@@ -136,13 +136,15 @@ def group_effects(
         influence = projection.residualize(inside)
         variance, df = robust_covariance(influence, residuals, inputs.kernel, projection)
         share = (weights * inside)[members]
-        mean = t_interval(float(share @ observed[members]), variance[0, 0], df, fit.estimate.level)
+        mean = t_interval(
+            float(share @ observed[members]), variance[0, 0], df, record.estimate.level
+        )
         rows.append((share @ distance[members], *mean.numbers, share @ fitted[members]))
     table = pd.DataFrame(rows, columns=["distance", *COLUMNS, "model"], dtype=float)
     return table.sort_values("distance").set_index("distance")
 
 
-def event_time(inputs: FitInputs, fit: Record) -> pd.DataFrame:
+def event_time(inputs: FitInputs, record: Record) -> pd.DataFrame:
     """One event-study regression, with binned ends, on the outcome and on the fitted effect."""
     inputs, rows = inputs.unweighted, []
     if (span := len(inputs.policy) - 1) > 0:
@@ -153,18 +155,18 @@ def event_time(inputs: FitInputs, fit: Record) -> pd.DataFrame:
         columns = np.column_stack([lags.get(k, 0.0) - lags.get(k + 1, 0.0) for k in times])
         if kept := inputs.independent(columns):
             regression = inputs.regress(columns[:, kept])
-            model = inputs.projection.residualize(fit.estimate.fitted) @ regression.influence
+            model = inputs.projection.residualize(record.estimate.fitted) @ regression.influence
             rows = [(-1, 0.0, 0.0, 0.0, 0.0, 0.0)] + [
-                (times[column], *regression.term(at, fit.estimate.level).numbers, model[at])
+                (times[column], *regression.term(at, record.estimate.level).numbers, model[at])
                 for at, column in enumerate(kept)
             ]
     table = pd.DataFrame(rows, columns=["event_time", *COLUMNS, "model"], dtype=float)
     return table.sort_values("event_time").set_index("event_time")
 
 
-def profile(refit: Callable[[], Estimate] | None, fit: Record) -> pd.DataFrame:
+def profile(refit: Callable[[], Estimate] | None, record: Record) -> pd.DataFrame:
     """The objective over the range. ``refit`` repeats the fit with the profile turned on."""
-    estimate = fit.estimate
+    estimate = record.estimate
     if refit is not None and "range" in estimate.terms and not estimate.profile.size:
         estimate = refit()
     table = pd.DataFrame(estimate.profile.reshape(-1, 3), columns=["range", "rise", "multiplier"])

@@ -72,14 +72,18 @@ def _with_intervals(
     def effect_at(rates: Rates) -> Array:
         return combined([solved(some) for some in switched(rates)])
 
+    # The effect of a beta of one, its slopes in the rates, and the effect of a local part of one.
     predictions = [response.predict(some) for some in switched(estimate.rates)]
     unit_effect = combined([means @ without_rounding(each.tau) for each in predictions])
     by_switch = [means @ without_rounding(each.sensitivities) for each in predictions]
     slopes = combined([(each * on).T for each, on in zip(by_switch, switches, strict=True)])
     own = combined([means @ response.source] * len(switches))
+
+    # The delta method.
     value = estimate.beta * unit_effect + estimate.local * own
     gradient = np.vstack([estimate.beta * slopes, unit_effect, own])[: len(estimate.covariance)].T
     error = np.sqrt(np.maximum(((gradient @ estimate.covariance) * gradient).sum(axis=1), 0))
+
     if (accepted := estimate.accepted) is not None:
         at_nodes = [
             np.array([means @ tau for tau in responses_at(response, accepted.nodes * on)])

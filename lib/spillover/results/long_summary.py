@@ -18,29 +18,29 @@ LOOSE_INTERVAL_RATIO = (
 )
 
 
-def sections(fit: Record) -> Sections:
+def sections(record: Record) -> Sections:
     """Return every section of the summary, by title."""
-    opening, table, findings, steps = result(fit)
+    opening, table, findings, steps = result(record)
     content: Sections = {"Result": [opening, table, findings], "What to do next": [steps]}
-    content |= {"Data": _data(fit), "Estimates": _estimates(fit)}
-    content["What is identified"] = _identification(fit)
-    if fit.kind == "model":
-        content["How the answer moves with max_range"] = _by_range(fit)
-        content["The paper's workflow"] = _workflow(fit)
-    content["Checks"] = _checks(fit)
+    content |= {"Data": _data(record), "Estimates": _estimates(record)}
+    content["What is identified"] = _identification(record)
+    if record.kind == "model":
+        content["How the answer moves with max_range"] = _by_range(record)
+        content["The paper's workflow"] = _workflow(record)
+    content["Checks"] = _checks(record)
     said = " ".join([findings, *steps])
-    content["Warnings"] = [warning for warning in fit.warnings if warning not in said]
+    content["Warnings"] = [warning for warning in record.warnings if warning not in said]
     return {
         title: [*filter(len, blocks)] for title, blocks in content.items() if any(map(len, blocks))
     }
 
 
-def _all_terms(fit: Record) -> pd.DataFrame:
-    return pd.concat([table for table in (fit.ratios, fit.terms) if len(table)])
+def _all_terms(record: Record) -> pd.DataFrame:
+    return pd.concat([table for table in (record.ratios, record.terms) if len(table)])
 
 
-def _sample(fit: Record) -> str:
-    about, geometry, layout = fit.description, fit.geometry, fit.geometry.layout
+def _sample(record: Record) -> str:
+    about, geometry, layout = record.description, record.geometry, record.geometry.layout
     used = f"The estimation uses {counted(len(layout.used), 'row')}."
     if (curve := geometry.curve) is not None:
         shape = "exp(-d / range)" if curve.geometry == "line" else "K0(d / range)"
@@ -54,13 +54,13 @@ def _sample(fit: Record) -> str:
     text = f"The effect of {source} on {about.outcome!r}, in a "
     if (periods := layout.periods) is None:
         text += f"cross-section of {counted(len(layout.units), 'unit')}"
-        text += ", taken to be at rest" if fit.kind == "model" else ""
+        text += ", taken to be at rest" if record.kind == "model" else ""
     else:
         text += (
             f"panel of {counted(len(layout.units), 'unit')} and {len(periods.times)} periods "
             f"({periods.labels[0]} to {periods.labels[-1]})"
         )
-    if fit.kind == "model":
+    if record.kind == "model":
         text += ", solved on " + ("the units as they come" if geometry.box is None else "a box")
     if geometry.network is not None:
         text += f", with a network of {counted(geometry.network.nnz, 'link')}"
@@ -73,8 +73,8 @@ def _sample(fit: Record) -> str:
     return text
 
 
-def _data(fit: Record) -> list[Block]:
-    about = fit.description
+def _data(record: Record) -> list[Block]:
+    about = record.description
     model = [
         f"{label}: {', '.join(names)}."
         for label, names in [
@@ -85,20 +85,20 @@ def _data(fit: Record) -> list[Block]:
         ]
         if names
     ]
-    return [_sample(fit), " ".join(about.notes), " ".join(model)]
+    return [_sample(record), " ".join(about.notes), " ".join(model)]
 
 
-def _estimates(fit: Record) -> list[Block]:
-    layout, units = fit.geometry.layout, f"Intervals are at {100 * fit.estimate.level:g}%."
-    if fit.geometry.mapped or fit.kind == "decay" or fit.description.distance:
-        units += f" Distances are in {fit.distance_unit}."
-    if layout.periods is not None and fit.kind == "model":
+def _estimates(record: Record) -> list[Block]:
+    layout, units = record.geometry.layout, f"Intervals are at {100 * record.estimate.level:g}%."
+    if record.geometry.mapped or record.kind == "decay" or record.description.distance:
+        units += f" Distances are in {record.distance_unit}."
+    if layout.periods is not None and record.kind == "model":
         units += f" Rates are per {layout.periods.step}."
-    return [rounded(_all_terms(fit)), units]
+    return [rounded(_all_terms(record)), units]
 
 
-def _identification(fit: Record) -> list[Block]:
-    terms, extent = _all_terms(fit), fit.description.extent
+def _identification(record: Record) -> list[Block]:
+    terms, extent = _all_terms(record), record.description.extent
     ends = terms[["ci_low", "ci_high"]].abs()
     loose = (terms["ci_low"] * terms["ci_high"] > 0) & (
         ends.max(axis=1) > LOOSE_INTERVAL_RATIO * ends.min(axis=1)
@@ -106,15 +106,15 @@ def _identification(fit: Record) -> list[Block]:
     statuses = terms["status"].mask(loose & (terms["status"] == "ok"), "loose")
     having = {status: list(group.index) for status, group in terms.groupby(statuses)}
     blocks: list[Block] = []
-    if fit.estimate.ridge and fit.kind == "model":
+    if record.estimate.ridge and record.kind == "model":
         blocks.append(
             "The range is not identified: the fit lies on a ridge, and stays about as good while "
             f"the range runs to the size of the map ({number(extent)}). Smooth regional trends "
             "look just like this. Do not report the range, or what moves with it, as a finding; "
             "absorb regional trends (region by period, in a panel) and see what remains."
         )
-    rejected = fit.failed_checks
-    if rejected and not len(fit.table("verdict")):  # Format 1 stores statuses without a verdict.
+    rejected = record.failed_checks
+    if rejected and not len(record.table("verdict")):  # Format 1 stores statuses without a verdict.
         blocks.append("The checks below reject the model, which every status and interval assumes.")
     doubted = "The tests or the data leave {} in doubt (weak): see the result and the warnings."
     little = "The data say little about {} (weak): report the interval, not the estimate."
@@ -123,48 +123,48 @@ def _identification(fit: Record) -> list[Block]:
         for status, template in [
             ("ok", "If the model is right, the data pin down {}."),
             ("loose", f"Bounded, but not to within a factor of {LOOSE_INTERVAL_RATIO}: {{}}."),
-            ("weak", doubted if len(fit.table("verdict")) else little),
+            ("weak", doubted if len(record.table("verdict")) else little),
             ("boundary", "At the edge of what the model allows (boundary): {}."),
             ("fixed", "Set and not estimated (fixed): {}."),
         ]
         if status in having
     ]
     blocks.append(" ".join(said))
-    if fit.kind != "model":
+    if record.kind != "model":
         return blocks
-    if fit.policy[0].any() and "changed" in terms.index:
+    if record.policy[0].any() and "changed" in terms.index:
         blocks.append(
             "Some policy was in force from the start. The unit effects absorb its effect, so "
             "treated and untreated rest on the model alone. It is no part of "
             "changed and unchanged."
         )
-    if len(fit.ratios) or "kappa" not in terms.index:
+    if len(record.ratios) or "kappa" not in terms.index:
         blocks.append(
             "A cross-section shows only ratios to kappa. To learn kappa, beta and the rates "
             "themselves, use a panel or fix beta."
         )
-    if "nu_n" not in fit.description.channels:
+    if "nu_n" not in record.description.channels:
         blocks.append(
             "Without a network, nothing can be said of nu_n and lam."
-            if fit.geometry.box is None
+            if record.geometry.box is None
             else "The policy does not vary with market position, so nothing can be said of nu_n."
         )
     return blocks
 
 
-def _by_range(fit: Record) -> list[Block]:
-    reach, limit = fit.estimate.terms.get("range"), fit.estimate.max_range
+def _by_range(record: Record) -> list[Block]:
+    reach, limit = record.estimate.terms.get("range"), record.estimate.max_range
     if reach is None:
         return []
     text = "No limit is set on the range."
     if limit is not None:
-        default = ", the default" if fit.description.default_max_range else ""
+        default = ", the default" if record.description.default_max_range else ""
         text = f"Ranges up to max_range = {number(limit)} are entertained{default}."
     elif reach.status == "ok":
         return [f"{text} One above {number(reach.ci_high)} would change little."]
-    if not len(table := fit.table("by_range")):
+    if not len(table := record.table("by_range")):
         return [text]
-    if fit.estimate.by_reassignment:
+    if record.estimate.by_reassignment:
         text += " Here are the effects under lower limits."
     else:
         text += (
@@ -173,17 +173,17 @@ def _by_range(fit: Record) -> list[Block]:
         )
     cells = table.apply(interval, axis=1).unstack("term", sort=False).fillna("-")
     shown = [name for name in MEAN_EFFECTS if name in cells]
-    shown = shown[2:] if fit.policy[0].any() and shown[2:] else shown[:2]
+    shown = shown[2:] if record.policy[0].any() and shown[2:] else shown[:2]
     cells = cells[shown].rename(index=number)
     return [text, cells.rename_axis(index=None, columns=cells.index.name)]
 
 
-def _workflow(fit: Record) -> list[Block]:
-    test, table = fit.table("tests").loc["spillover"], fit.table("workflow")
+def _workflow(record: Record) -> list[Block]:
+    test, table = record.table("tests").loc["spillover"], record.table("workflow")
     effect = dict(table.xs("effect", level="term").iterrows())
     if np.isnan(p := test["p_value"]):
         first = f"The spillover test cannot be run: {test['note']}."
-    elif p <= 1 - fit.estimate.level:
+    elif p <= 1 - record.estimate.level:
         first = (
             f"The spillover test rejects ({p_value(p)}): the outcome moves with other "
             "units' policy. Regional shocks can do that too, and so can an effect that is not "
@@ -227,9 +227,9 @@ def _agreement(effect: dict[Any, Any]) -> str:
     return f"{verdict}, and their intervals do not overlap. At least one is misspecified."
 
 
-def _checks(fit: Record) -> list[Block]:
-    tests, size = fit.table("tests"), 1 - fit.estimate.level
-    checks, lines = tests.loc[checks_among(fit.p_values, fit.estimate.terms)], []
+def _checks(record: Record) -> list[Block]:
+    tests, size = record.table("tests"), 1 - record.estimate.level
+    checks, lines = tests.loc[checks_among(record.p_values, record.estimate.terms)], []
     for name, (p, note) in checks[["p_value", "note"]].iterrows():
         title = f"The {TEST_NAMES.get(str(name), name)} test"
         if np.isnan(p):
@@ -238,19 +238,19 @@ def _checks(fit: Record) -> list[Block]:
             lines.append(f"{title} rejects ({p_value(p)}): {CHECKS[str(name)]}.")
         else:
             lines.append(f"{title} does not reject ({p_value(p)}).")
-    if (checks["p_value"] < size).any() and not fit.failed_checks:
+    if (checks["p_value"] < size).any() and not record.failed_checks:
         lines.append("Among so many checks that may be chance, so no status is changed for it.")
     return [" ".join(lines)]
 
 
-def decomposition_section(fit: Record) -> list[Block]:
+def decomposition_section(record: Record) -> list[Block]:
     """Return the decomposition of the mean effect, with a word on how to read it."""
-    table = fit.table("decomposition")
+    table = record.table("decomposition")
     rows = table.index[0][0]
     text = (
         f"The mean effect on {rows} rows. The direct part is the effect with no diffusion; each "
         "channel's part is what it adds alone, and the interaction is the rest."
     )
-    if is_irregular(fit.estimate) and not fit.estimate.by_reassignment:
+    if is_irregular(record.estimate) and not record.estimate.by_reassignment:
         text += " As some terms are weak or on the boundary, these intervals are only a guide."
     return [text, rounded(table.loc[rows])]

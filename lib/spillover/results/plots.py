@@ -46,22 +46,22 @@ def _label(ax: Axes, title: str, x: str, y: str) -> None:
     ax.set_ylabel(y, **LITERAL)
 
 
-def _effect_label(fit: Record) -> str:
-    return f"Effect on {short(fit.description.outcome)}"
+def _effect_label(record: Record) -> str:
+    return f"Effect on {short(record.description.outcome)}"
 
 
-def _distance_unit(fit: Record) -> str:
-    along_links = fit.kind == "model" and not fit.geometry.mapped
-    return "steps in the network" if along_links else short(fit.distance_unit)
+def _distance_unit(record: Record) -> str:
+    along_links = record.kind == "model" and not record.geometry.mapped
+    return "steps in the network" if along_links else short(record.distance_unit)
 
 
-def _map(fit: Record, ax: Axes) -> None:
-    layout = fit.geometry.layout
+def _map(record: Record, ax: Axes) -> None:
+    layout = record.geometry.layout
     period = layout.period[layout.used]
     shown = period == max(
-        period[np.count_nonzero(fit.policy, axis=1)[period] > 0], default=period.max()
+        period[np.count_nonzero(record.policy, axis=1)[period] > 0], default=period.max()
     )
-    unit, effect = layout.unit[layout.used][shown], fit.estimate.fitted[shown]
+    unit, effect = layout.unit[layout.used][shown], record.estimate.fitted[shown]
     (x, y), size = layout.planar.T, float(np.clip(12_000 / len(layout.units), 1, 36))
     if len(silent := np.setdiff1d(np.arange(len(x)), unit)):
         ax.scatter(x[silent], y[silent], s=size / 2, c=GREY, marker="x", lw=0.4, label="No outcome")
@@ -71,11 +71,13 @@ def _map(fit: Record, ax: Axes) -> None:
         x[unit], y[unit], c=effect, s=size, cmap=DIVERGING, vmin=-limit, vmax=limit,
         edgecolors=GREY, linewidths=0.15,
     )  # fmt: skip
-    ax.figure.colorbar(dots, ax=ax, shrink=0.8).set_label(_effect_label(fit), **LITERAL)
+    ax.figure.colorbar(dots, ax=ax, shrink=0.8).set_label(_effect_label(record), **LITERAL)
     ax.set_aspect("equal", adjustable="datalim")
     when = "" if layout.periods is None else f" in {layout.periods.labels[period[shown][0]]}"
     unit_name = "Miles" if layout.distance_unit == "miles" else "Kilometres"
-    axes = [f"{unit_name} east", f"{unit_name} north"] if layout.degrees else fit.description.place
+    axes = (
+        [f"{unit_name} east", f"{unit_name} north"] if layout.degrees else record.description.place
+    )
     _label(ax, f"Fitted effect{when}", *map(short, axes))
 
 
@@ -94,38 +96,38 @@ def _data_and_model(
     ax.legend(loc="upper left", **LEGEND)
 
 
-def _decay(fit: Record, curve: Curve, ax: Axes) -> None:
-    source, model = fit.policy[0, fit.geometry.layout.used], None
+def _decay(record: Record, curve: Curve, ax: Axes) -> None:
+    source, model = record.policy[0, record.geometry.layout.used], None
     # With several strengths there is no one curve, and the line joins the rings' fitted means.
     if len(strengths := np.unique(source[source != 0])) == 1:
         reached = curve.distance[source != 0]
         grid = np.linspace(reached.min(), reached.max(), 200)
-        amplitude, reach = (fit.estimate.terms[name].estimate for name in ("amplitude", "range"))
+        amplitude, reach = (record.estimate.terms[name].estimate for name in ("amplitude", "range"))
         effect = strengths[0] * amplitude * decay_profile(grid, reach, curve.geometry)[0]
         model = pd.Series(effect, grid)
-    _data_and_model(ax, fit.table("distance"), fit.estimate.level, 0, model)
-    away = f"Distance from the source ({_distance_unit(fit)})"
-    _label(ax, "The curve over ring means", away, _effect_label(fit))
+    _data_and_model(ax, record.table("distance"), record.estimate.level, 0, model)
+    away = f"Distance from the source ({_distance_unit(record)})"
+    _label(ax, "The curve over ring means", away, _effect_label(record))
 
 
-def _distance(fit: Record, ax: Axes) -> None:
-    if fit.geometry.curve is not None:
-        return _decay(fit, fit.geometry.curve, ax)
-    _data_and_model(ax, fit.table("distance"), fit.estimate.level, 0)
-    if not fit.geometry.mapped:
-        ax.set_xticks(fit.table("distance").index.round())
-    side = "higher-policy" if (fit.policy != 0).all() else "treated"
-    across = f"Distance across the border\n({_distance_unit(fit)}; {side} side positive)"
+def _distance(record: Record, ax: Axes) -> None:
+    if record.geometry.curve is not None:
+        return _decay(record, record.geometry.curve, ax)
+    _data_and_model(ax, record.table("distance"), record.estimate.level, 0)
+    if not record.geometry.mapped:
+        ax.set_xticks(record.table("distance").index.round())
+    side = "higher-policy" if (record.policy != 0).all() else "treated"
+    across = f"Distance across the border\n({_distance_unit(record)}; {side} side positive)"
     _label(
         ax,
-        f"Effect by {'distance' if fit.geometry.mapped else 'number of steps'}",
+        f"Effect by {'distance' if record.geometry.mapped else 'number of steps'}",
         across,
-        _effect_label(fit),
+        _effect_label(record),
     )
 
 
-def _rings(fit: Record, ax: Axes) -> None:
-    table = fit.table("rings")
+def _rings(record: Record, ax: Axes) -> None:
+    table = record.table("rings")
     at = np.arange(len(table))
     values = table.drop(columns=["std_error", "inner", "outer"]).to_numpy()
     seen = np.append(values[np.isfinite(values)], 0)
@@ -133,38 +135,38 @@ def _rings(fit: Record, ax: Axes) -> None:
     ax.axhline(0, color=GREY, lw=0.6)
     # An unbounded interval runs off the picture.
     ax.vlines(at, table["ci_low"].clip(lower=low), table["ci_high"].clip(upper=high), BLUE, lw=1.2)
-    label = f"Data, {100 * fit.estimate.level:g}% interval"
+    label = f"Data, {100 * record.estimate.level:g}% interval"
     ax.plot(at, table["estimate"], "o", c=BLUE, ms=5, label=label)
     if "model" in table:
         ax.plot(at + 0.1, table["model"], "X", c=ORANGE, ms=7, label="Model")
     ax.set(xlim=(-0.5, len(table) - 0.5), ylim=(low, high))
-    labels = ["\n".join(ring_label(fit, name).rsplit(" ", 1)) for name in table.index]
+    labels = ["\n".join(ring_label(record, name).rsplit(" ", 1)) for name in table.index]
     ax.set_xticks(at, labels, fontsize=9)
     ax.legend(loc="upper right", **LEGEND)
-    across = f"Rings ({short(fit.distance_unit)})" if table["outer"].notna().any() else ""
+    across = f"Rings ({short(record.distance_unit)})" if table["outer"].notna().any() else ""
     title = f"Effect by {'ring' if across else 'step'}, per unit of exposure"
-    _label(ax, title, across, _effect_label(fit))
+    _label(ax, title, across, _effect_label(record))
 
 
-def _event_time(fit: Record, ax: Axes) -> None:
-    table = fit.table("event_time")
-    _data_and_model(ax, table, fit.estimate.level, -0.5)
+def _event_time(record: Record, ax: Axes) -> None:
+    table = record.table("event_time")
+    _data_and_model(ax, table, record.estimate.level, -0.5)
     ax.set_xticks(table.index)
     since = "Periods since the policy changed\n(the ends pool all beyond them)"
-    _label(ax, "Event time, per unit of policy", since, _effect_label(fit))
+    _label(ax, "Event time, per unit of policy", since, _effect_label(record))
 
 
-def _profile(fit: Record, ax: Axes) -> None:
-    table = fit.table("profile")
+def _profile(record: Record, ax: Axes) -> None:
+    table = record.table("profile")
     table = table[table.index > 0]
     critical = table["critical_value"].iloc[0]
     ax.plot(table.index, table["rise"].clip(lower=0), color=BLUE, marker="o", ms=3)
     ax.axhline(critical, color=ORANGE, ls="--", lw=1.2, label="Interval: below this")
-    edge, name = fit.description.extent, "Size of the map"
-    if fit.geometry.curve is not None:
-        edge, name = fit.geometry.curve.distance.max(), "Furthest row"
-    elif fit.estimate.max_range is not None:
-        edge, name = fit.estimate.max_range, "max_range"
+    edge, name = record.description.extent, "Size of the map"
+    if record.geometry.curve is not None:
+        edge, name = record.geometry.curve.distance.max(), "Furthest row"
+    elif record.estimate.max_range is not None:
+        edge, name = record.estimate.max_range, "max_range"
     ax.axvline(edge, color=GREY, ls=":", lw=1.2, label=name)
     ax.set_xscale("log")
     top = max(table["rise"].max(), critical)
@@ -175,7 +177,9 @@ def _profile(fit: Record, ax: Axes) -> None:
         axis.set_major_formatter("{x:,g}")
     ax.tick_params(which="minor", labelbottom=False)
     ax.legend(loc="upper left", **LEGEND)
-    _label(ax, "Profile of the objective", f"Range ({_distance_unit(fit)})", "Rise (chi-squared)")
+    _label(
+        ax, "Profile of the objective", f"Range ({_distance_unit(record)})", "Rise (chi-squared)"
+    )
 
 
 KINDS: dict[str, tuple[Callable[[Record, Axes], None], str]] = {
@@ -183,30 +187,30 @@ KINDS: dict[str, tuple[Callable[[Record, Axes], None], str]] = {
     "distance": (_distance, "in no period does the policy have a border"),
     "rings": (_rings, "no ring's exposure varies, or the fit was saved before version 0.3"),
     "event_time": (_event_time, "it needs a panel in which the rows' own policy changes"),
-    "profile": (_profile, "the model has no spatial channel"),
+    "profile": (_profile, "the model has no spatial channel, or the estimator traces no profile"),
 }
 
 
-def _has(fit: Record, kind: str) -> bool:
+def _has(record: Record, kind: str) -> bool:
     if kind == "map":
-        return fit.geometry.mapped and fit.kind == "model"
-    return bool(len(fit.table(kind)))
+        return record.geometry.mapped and record.kind == "model"
+    return bool(len(record.table(kind)))
 
 
-def available(fit: Record) -> list[str]:
-    """Return the kinds of plot that ``fit`` has."""
-    return [kind for kind in KINDS if _has(fit, kind)]
+def available(record: Record) -> list[str]:
+    """Return the kinds of plot that ``record`` has."""
+    return [kind for kind in KINDS if _has(record, kind)]
 
 
-def plot(fit: Record, kind: str | None, ax: Axes | None, new_figure: Any = None) -> Figure:
+def plot(record: Record, kind: str | None, ax: Axes | None, new_figure: Any = None) -> Figure:
     """Draw as `Fit.plot` describes. ``new_figure`` stands in for pyplot's, to open no window."""
     if kind is not None and kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
     if kind is None and ax is not None:
         raise ValueError("to draw on ax, name one kind of plot")
-    if kind is not None and not _has(fit, kind):
+    if kind is not None and not _has(record, kind):
         raise ValueError(f"this fit has no {kind} plot: {KINDS[kind][1]}")
-    kinds = available(fit) if kind is None else [kind]
+    kinds = available(record) if kind is None else [kind]
     if new_figure is None and ax is None:
         from matplotlib import pyplot
 
@@ -222,5 +226,5 @@ def plot(fit: Record, kind: str | None, ax: Axes | None, new_figure: Any = None)
             axes = [figure.add_subplot(rows, columns, at + 1) for at in range(len(kinds))]
         for name, panel in zip(kinds, axes, strict=True):
             assert panel is not None
-            KINDS[name][0](fit, panel)
+            KINDS[name][0](record, panel)
     return figure if ax is None else ax.figure.figure

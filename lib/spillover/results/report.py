@@ -38,28 +38,30 @@ figcaption, footer { color: #555; font-size: .9rem }
 """
 
 
-def as_json(fit: Record) -> str:
+def as_json(record: Record) -> str:
     """Return the results as JSON, with null for a number that is undefined or infinite."""
-    layout, workflow = fit.geometry.layout, fit.table("workflow")
+    layout, workflow = record.geometry.layout, record.table("workflow")
     content = {
         "version": JSON_VERSION,
-        "terms": _records(fit.terms),
-        "ratios": _records(fit.ratios),
-        "tests": _records(fit.table("tests")),
+        "terms": _records(record.terms),
+        "ratios": _records(record.ratios),
+        "tests": _records(record.table("tests")),
         "workflow": {name: _records(workflow.loc[name]) for name in workflow.index.unique(0)},
-        "rings": _records(fit.table("rings")[["inner", "outer"]]) if fit.kind == "rings" else {},
+        "rings": _records(record.table("rings")[["inner", "outer"]])
+        if record.kind == "rings"
+        else {},
         "distance_unit": layout.distance_unit if layout.degrees else None,
-        "ridge": bool(fit.estimate.ridge),
-        "max_range": fit.estimate.max_range,
-        "level": fit.estimate.level,
+        "ridge": bool(record.estimate.ridge),
+        "max_range": record.estimate.max_range,
+        "level": record.estimate.level,
         "sample": {
             "rows": len(layout.rows),
             "rows_used": len(layout.used),
             "units": len(layout.units),
-            "periods": len(fit.policy),
+            "periods": len(record.policy),
         },
-        "notes": fit.description.notes,
-        "warnings": fit.warnings,
+        "notes": record.description.notes,
+        "warnings": record.warnings,
     }
     return json.dumps(content, indent=2, allow_nan=False)
 
@@ -74,19 +76,19 @@ def _records(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def as_html(fit: Record) -> str:
+def as_html(record: Record) -> str:
     """Return the summary, the decomposition and the plots as one page."""
     from spillover.results.plots import available
 
-    content = sections(fit)
-    if fit.kind == "model":
-        content["Decomposition"] = decomposition_section(fit)
+    content = sections(record)
+    if record.kind == "model":
+        content["Decomposition"] = decomposition_section(record)
     body = [
         f"<h2>{escape(heading)}</h2>\n" + "\n".join(map(_block, blocks))
         for heading, blocks in content.items()
     ]
-    body += ["<h2>Plots</h2>", *(_figure(fit, kind) for kind in available(fit))]
-    title = escape(f"Spillovers in {fit.description.outcome}")
+    body += ["<h2>Plots</h2>", *(_figure(record, kind) for kind in available(record))]
+    title = escape(f"Spillovers in {record.description.outcome}")
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -108,13 +110,13 @@ def _block(block: Block) -> str:
     return f'<div class="table">{block.to_html(border=0, escape=True)}</div>'
 
 
-def _figure(fit: Record, kind: str) -> str:
+def _figure(record: Record, kind: str) -> str:
     from matplotlib.figure import Figure
 
     from spillover.results.plots import plot
 
     picture = io.BytesIO()
-    plot(fit, kind, None, Figure).savefig(picture, format="png", metadata={"Software": None})
+    plot(record, kind, None, Figure).savefig(picture, format="png", metadata={"Software": None})
     data, caption = base64.b64encode(picture.getvalue()).decode(), escape(CAPTIONS[kind])
     return (
         f'<figure><img alt="{caption}" src="data:image/png;base64,{data}">'

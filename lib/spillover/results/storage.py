@@ -29,21 +29,21 @@ from spillover.solvers.box.grid import Box
 FORMAT, VERSION = "spillover-fit", 3
 
 
-def write(fit: Record, path: str | os.PathLike[str]) -> None:
-    """Write ``fit`` to ``path``, replacing any file there in one step."""
-    network = fit.geometry.network
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write ``record`` to ``path``, replacing any file there in one step."""
+    network = record.geometry.network
     content = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "description": fit.description,
-        "estimate": fit.estimate,
-        "layout": fit.geometry.layout,
-        "box": fit.geometry.box,
-        "curve": fit.geometry.curve,
+        "description": record.description,
+        "estimate": record.estimate,
+        "layout": record.geometry.layout,
+        "box": record.geometry.box,
+        "curve": record.geometry.curve,
         "network": None if network is None else [network.data, network.indices, network.indptr],
-        "policy": fit.policy,
-        "tables": {name: fit.table(name) for name in fit.tables},
+        "policy": record.policy,
+        "tables": {name: record.table(name) for name in record.tables},
     }
     arrays: dict[str, Any] = {}
     buffer = io.BytesIO()

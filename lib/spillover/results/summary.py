@@ -95,10 +95,10 @@ def p_value(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def short_summary(fit: Record) -> Text:
+def short_summary(record: Record) -> Text:
     """Return the result and the warnings about the data, shortened until they fit."""
-    warnings = fit.description.warnings
-    opening, table, findings, steps = result(fit)
+    warnings = record.description.warnings
+    opening, table, findings, steps = result(record)
     for rows, count in ((len(table), MOST_STEPS), (len(table), 1), (FEWEST_ROWS, 1)):
         rest = (
             f"tidy() has {counted(len(table) - rows, 'more term')}. " if rows < len(table) else ""
@@ -120,28 +120,33 @@ def short_summary(fit: Record) -> Text:
     return Text("\n".join([*lines, "", title, *listed]))
 
 
-def result(fit: Record) -> tuple[str, pd.DataFrame, str, list[str]]:
+def result(record: Record) -> tuple[str, pd.DataFrame, str, list[str]]:
     """Return the few lines that a reader can use, and any reason to distrust them."""
-    rows = _headline_terms(fit)
-    return _opening(fit, rows), _table(fit, rows), _findings(fit, rows), _next_steps(fit)
+    rows = _headline_terms(record)
+    return (
+        _opening(record, rows),
+        _table(record, rows),
+        _findings(record, rows),
+        _next_steps(record),
+    )
 
 
-def _headline_terms(fit: Record) -> list[str]:
-    terms = list(fit.estimate.terms)
-    if fit.kind != "model":
+def _headline_terms(record: Record) -> list[str]:
+    terms = list(record.estimate.terms)
+    if record.kind != "model":
         return terms
     shown = ["treated", "untreated"]
-    if "changed" in terms and fit.policy[0].any():
+    if "changed" in terms and record.policy[0].any():
         shown = ["changed", "unchanged"]
-    if fit.policy.all():  # A source that is never zero has no untreated rows to compare with.
+    if record.policy.all():  # A source that is never zero has no untreated rows to compare with.
         shown = ["multiplier", "local", *shown]
     # The first release saved no mean effects.
     return [name for name in shown if name in terms] or ["multiplier"]
 
 
-def _opening(fit: Record, rows: list[str]) -> str:
-    about, layout = fit.description, fit.geometry.layout
-    subject = "the policy" if fit.kind == "model" else "the source"
+def _opening(record: Record, rows: list[str]) -> str:
+    about, layout = record.description, record.geometry.layout
+    subject = "the policy" if record.kind == "model" else "the source"
     subject = subject if about.source is None else repr(short(about.source))
     if rows[0] == "changed" and layout.periods is not None:
         subject = f"the changes in {subject} since {layout.periods.labels[0]}"
@@ -150,40 +155,42 @@ def _opening(fit: Record, rows: list[str]) -> str:
     if layout.periods is not None:
         text += f" of {len(layout.periods.times)} periods"
     errors = about.covariance.split(";")[0].split(" (")[0]
-    text += f". {'Intervals come from' if fit.estimate.by_reassignment else 'Errors:'} {errors}"
-    if (limit := fit.estimate.max_range) is not None:
-        text += f". The range is taken to be at most {number(limit)} {short(fit.distance_unit)}"
+    text += f". {'Intervals come from' if record.estimate.by_reassignment else 'Errors:'} {errors}"
+    if (limit := record.estimate.max_range) is not None:
+        text += f". The range is taken to be at most {number(limit)} {short(record.distance_unit)}"
     if (scale := SCALES.get(about.exposure or "")) is not None:
         text += f". {scale}"
     return f"{text}."
 
 
-def ring_label(fit: Record, name: str) -> str:
+def ring_label(record: Record, name: str) -> str:
     """Say in words which ring or step a term is."""
     if name == "own":
         return "Own source"
     if name.startswith("step"):
         return f"{counted(int(name.removeprefix('step')), 'link')} away"
-    inner, outer = fit.table("rings").loc[name, ["inner", "outer"]]
+    inner, outer = record.table("rings").loc[name, ["inner", "outer"]]
     return f"{inner:,g} to {outer:,g}"
 
 
-def _table(fit: Record, rows: list[str]) -> pd.DataFrame:
-    terms, shown = fit.terms, {}
+def _table(record: Record, rows: list[str]) -> pd.DataFrame:
+    terms, shown = record.terms, {}
 
     def ring(name: str) -> str:
-        has_unit = name.startswith("ring") and " " not in fit.distance_unit
-        unit = f" {fit.distance_unit}" if has_unit else ""
-        return f"{ring_label(fit, name)}{unit} ({name})"
+        has_unit = name.startswith("ring") and " " not in record.distance_unit
+        unit = f" {record.distance_unit}" if has_unit else ""
+        return f"{ring_label(record, name)}{unit} ({name})"
 
     for name in rows:
-        shown[ring(name) if fit.kind == "rings" else f"{LABELS[name]} ({name})"] = terms.loc[name]
-    if (usual := _conventional(fit, rows[0])) is not None:
+        shown[ring(name) if record.kind == "rings" else f"{LABELS[name]} ({name})"] = terms.loc[
+            name
+        ]
+    if (usual := _conventional(record, rows[0])) is not None:
         shown["Conventional: no spillovers"] = usual
-    others = "amplitude" if fit.kind == "decay" else rows[-1]
+    others = "amplitude" if record.kind == "decay" else rows[-1]
     is_spillover = others in ("amplitude", "untreated", "unchanged")
-    if is_spillover and not _is_bounded(fit, terms.loc[others]):
-        for name, row in fit.table("rings").iterrows():
+    if is_spillover and not _is_bounded(record, terms.loc[others]):
+        for name, row in record.table("rings").iterrows():
             if name in ("ring1", "step1") and np.isfinite(row["ci_high"] - row["ci_low"]):
                 shown[f"No model, {ring(name)}"] = row
     cells = [
@@ -195,20 +202,20 @@ def _table(fit: Record, rows: list[str]) -> pd.DataFrame:
         for row in shown.values()
     ]
     return pd.DataFrame(
-        cells, list(shown), ["estimate", f"{100 * fit.estimate.level:g}% interval", "status"]
+        cells, list(shown), ["estimate", f"{100 * record.estimate.level:g}% interval", "status"]
     )
 
 
-def _is_bounded(fit: Record, row: pd.Series) -> bool:
-    return bool(row["ci_high"] - row["ci_low"] < fit.description.outcome_range)
+def _is_bounded(record: Record, row: pd.Series) -> bool:
+    return bool(row["ci_high"] - row["ci_low"] < record.description.outcome_range)
 
 
-def _conventional(fit: Record, headline: str) -> pd.Series | None:
+def _conventional(record: Record, headline: str) -> pd.Series | None:
     """The regression on a row's own policy, on the scale of the first term that is shown."""
-    if not len(table := fit.table("conventional")):
+    if not len(table := record.table("conventional")):
         return None
-    layout = fit.geometry.layout
-    policy = fit.policy - fit.policy[0] if headline == "changed" else fit.policy
+    layout = record.geometry.layout
+    policy = record.policy - record.policy[0] if headline == "changed" else record.policy
     doses = policy[layout.period, layout.unit][layout.used]
     dose = 1 if headline == "multiplier" else doses[doses != 0].mean()
     scaled = table.loc["own", COLUMNS] * dose
@@ -216,15 +223,15 @@ def _conventional(fit: Record, headline: str) -> pd.Series | None:
     return scaled
 
 
-def _findings(fit: Record, rows: list[str]) -> str:
+def _findings(record: Record, rows: list[str]) -> str:
     """Say whether there is an effect and a spillover, by the tests and the intervals together."""
-    failed, p_values, terms = fit.failed_checks, fit.p_values, fit.estimate.terms
-    doubt = " ".join(fit.table("verdict")["warning"].iloc[:1]) if failed else ""
+    failed, p_values, terms = record.failed_checks, record.p_values, record.estimate.terms
+    doubt = " ".join(record.table("verdict")["warning"].iloc[:1]) if failed else ""
     if "design" in failed:
         return f"{doubt} That test has {p_value(p_values['design'])}."
     effects = [name for name in rows if name != "range"]
     spilled = [name for name in effects if name.startswith(("un", "ring", "step"))]
-    size, said = 1 - fit.estimate.level + 1e-9, []
+    size, said = 1 - record.estimate.level + 1e-9, []
     for test, what, names in [
         ("any_effect", "an effect", effects),
         ("spillover", "a spillover", spilled),
@@ -243,19 +250,19 @@ def _findings(fit: Record, rows: list[str]) -> str:
             continue
         found = f"the test finds {'one' if p <= size else 'none'} ({p_value(p)})"
         said.append(f"The evidence of {what} is mixed: {found}, but {doubt_cast}.")
-    text = " ".join([*said, *_reach(fit, spilled)])
+    text = " ".join([*said, *_reach(record, spilled)])
     if doubt and text:
         return f"{doubt} At face value, {text[0].lower()}{text[1:]}"
     return doubt or text
 
 
-def _reach(fit: Record, spilled: list[str]) -> list[str]:
+def _reach(record: Record, spilled: list[str]) -> list[str]:
     """Say how far a spillover reaches."""
-    terms, unit, said = fit.estimate.terms, short(fit.distance_unit), []
-    if fit.kind == "rings":
+    terms, unit, said = record.estimate.terms, short(record.distance_unit), []
+    if record.kind == "rings":
         return ["Rings say nothing of what lies beyond the last, or of what arrives late."]
     if (reach := terms.get("range")) is not None:
-        if reach.ci_low > 0 and fit.terms.loc["range", "status"] == "ok":
+        if reach.ci_low > 0 and record.terms.loc["range", "status"] == "ok":
             said.append(f"It fades by a factor of e every {interval(vars(reach))} {unit}.")
         elif np.isfinite(reach.ci_high):
             ends = f"{number(reach.ci_low)} to {number(reach.ci_high)}"
@@ -263,13 +270,13 @@ def _reach(fit: Record, spilled: list[str]) -> list[str]:
         else:
             said.append("The data set no limit on how far an effect reaches.")
     name = "nu_n" if "nu_n" in terms else "nu_n/kappa"
-    if (rate := (fit.estimate.ratios | terms).get(name)) is not None:
+    if (rate := (record.estimate.ratios | terms).get(name)) is not None:
         said.append(f"The rate of spread along links, {name}, is {interval(vars(rate))}.")
     return said
 
 
-def _remedy(fit: Record, check: str) -> str:
-    geometry, panel = fit.geometry, fit.geometry.layout.periods is not None
+def _remedy(record: Record, check: str) -> str:
+    geometry, panel = record.geometry, record.geometry.layout.periods is not None
     if check == "design":
         return (
             "State the design that was used, with strata, two stages or assignments. If the policy "
@@ -281,12 +288,12 @@ def _remedy(fit: Record, check: str) -> str:
         return "Try the other geometry, another scale for the outcome, or more controls."
     if check == "correlation":
         tries = []
-        if fit.kind != "decay" and geometry.box is None:
+        if record.kind != "decay" and geometry.box is None:
             tries.append("assigned_by if the policy was set for groups")
-        if (geometry.mapped or panel) and not fit.description.covariance.startswith("fitted"):
+        if (geometry.mapped or panel) and not record.description.covariance.startswith("fitted"):
             tries.append('errors="fitted"')
         return f"Try {', or '.join([*tries, 'wider clusters'])}."
-    if geometry.mapped and fit.kind != "decay":
+    if geometry.mapped and record.kind != "decay":
         effects = "region-by-period" if panel else "region"
         return f"Absorb regional trends, with {effects} effects, and see what remains."
     return (
@@ -294,25 +301,28 @@ def _remedy(fit: Record, check: str) -> str:
     )
 
 
-def _next_steps(fit: Record) -> list[str]:
-    estimate, steps = fit.estimate, [_remedy(fit, check) for check in fit.failed_checks[:1]]
-    if fit.failed_checks == ["design"]:  # All else rests on it.
+def _next_steps(record: Record) -> list[str]:
+    estimate, steps = (
+        record.estimate,
+        [_remedy(record, check) for check in record.failed_checks[:1]],
+    )
+    if record.failed_checks == ["design"]:  # All else rests on it.
         return steps
     steps += estimate.alerts
-    weighted = fit.description.covariance.startswith("fitted")
-    if fit.description.advice and not weighted and fit.failed_checks[:1] != ["correlation"]:
-        steps.append(fit.description.advice)
+    weighted = record.description.covariance.startswith("fitted")
+    if record.description.advice and not weighted and record.failed_checks[:1] != ["correlation"]:
+        steps.append(record.description.advice)
     if (
-        fit.kind == "model"
+        record.kind == "model"
         and estimate.max_range_binds
-        and fit.description.default_max_range
+        and record.description.default_max_range
         and estimate.accepted
     ):
         steps.append(
             "Set max_range to the longest range that you can defend; summary(full=True) shows "
             "what it changes."
         )
-    elif fit.kind == "model" and estimate.ridge:
+    elif record.kind == "model" and estimate.ridge:
         steps.append("Set max_range: a very long range cannot be told from a regional trend.")
     mean_effect = estimate.terms.get("changed") or estimate.terms.get("treated")
     if estimate.accepted and mean_effect and np.isinf(mean_effect.width):
@@ -320,8 +330,8 @@ def _next_steps(fit: Record) -> list[str]:
     rings = [term for name, term in estimate.terms.items() if name.startswith("ring")]
     if rings and not rings[-1].holds_zero:
         steps.append("Add wider rings: the last shows an effect, so the controls may have one too.")
-    elif fit.kind == "rings":
+    elif record.kind == "rings":
         steps.append("Check that other rings or steps tell the same story.")
-    elif fit.kind == "decay" or "rings" in fit.tables:
+    elif record.kind == "decay" or "rings" in record.tables:
         steps.append('Judge the model against a plain regression with plot("rings").')
     return steps[:MOST_STEPS]

@@ -226,6 +226,7 @@ class AcceptedSet:
         for start in range(0, len(own), BLOCK):
             block = np.s_[start : start + BLOCK]
             response = self.weights @ at_nodes[:, block]
+            # An effect that still grows at the grid's edge may grow without end beyond it.
             least = np.maximum(
                 np.abs(self.inner_weights @ at_nodes[:, block]),
                 1e-3 * np.abs(at_nodes[:, block]).max(axis=0),  # The splines' error.

@@ -9,7 +9,14 @@ from itertools import islice, repeat
 import numpy as np
 from scipy import special
 
-from spillover.estimation.estimate import MEAN_EFFECTS, UNIFORM, Estimate, JointTest, Outcome, Term
+from spillover.estimation.estimate import (
+    MEAN_EFFECTS,
+    UNIFORM,
+    Estimate,
+    JointTest,
+    Term,
+    TestResult,
+)
 from spillover.estimation.moments import NoVariation, add_ratios, effect_and_slopes
 from spillover.estimation.randomisation.accepted import (
     AcceptedSet,
@@ -107,7 +114,7 @@ def fit_by_randomisation(
     coordinates: Coordinates,
     dose: float,
     level: float,
-) -> tuple[Estimate, dict[str, Outcome], dict[float, dict[str, Term]]]:
+) -> tuple[Estimate, dict[str, TestResult], dict[float, dict[str, Term]]]:
     """Test every value of the parameters on a grid, and read each interval from those accepted.
 
     The tests are nearly exact: only their weights have seen the real assignment. ``dose`` is the
@@ -180,7 +187,7 @@ def fit_by_randomisation(
         alerts=tuple(alerts),
     )
     refits.pop("local", None)
-    outcomes = {
+    tests = {
         "any_effect": any_effect,
         "spillover": _spillover_test(tested),
         "j": j_test,
@@ -195,7 +202,7 @@ def fit_by_randomisation(
                     effects, tested, lower, effects.ends(part, at_nodes, dose)
                 )
         by_max_range[limit] = {name: terms[name] for name in [*effects.means, "multiplier"]}
-    return estimate, outcomes, by_max_range
+    return estimate, tests, by_max_range
 
 
 def whole_range(name: str) -> tuple[float, float]:
@@ -307,7 +314,7 @@ def _profile(tested: list[TestedPoints], df: int) -> Array:
     return table[np.unique(table[:, 0], return_index=True)[1]]
 
 
-def _spillover_test(tested: list[TestedPoints]) -> Outcome:
+def _spillover_test(tested: list[TestedPoints]) -> TestResult:
     """Return the greatest p-value among the points at which nothing spreads."""
     found, spreads = list[tuple[float, float]](), False
     for scan, points, _, p_values in tested:
@@ -320,7 +327,9 @@ def _spillover_test(tested: list[TestedPoints]) -> Outcome:
     return JointTest(float(misfit), len(scan.outcome), math.inf, float(p_value))
 
 
-def _jump_test(tested: list[TestedPoints], source: Array, scores: Array, slopes: Array) -> Outcome:
+def _jump_test(
+    tested: list[TestedPoints], source: Array, scores: Array, slopes: Array
+) -> TestResult:
     """Rank what a local part gains against all that chance could let it gain."""
     spare = unexplained(scores, slopes)
     if not len(spare) or isinstance(_spillover_test(tested), str):

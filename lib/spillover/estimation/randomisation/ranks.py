@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
-from spillover.estimation.estimate import JointTest, Outcome
+from spillover.estimation.estimate import JointTest, TestResult
 from spillover.estimation.kernels import whitening
 from spillover.estimation.randomisation.scores import Assignments, Instruments, leads
 from spillover.estimation.randomisation.weights import Weights
@@ -53,7 +53,7 @@ def unexplained(scores: Array, slopes: Array) -> Array:
     return linalg.null_space(directions.T, TIE_TOLERANCE / 10).T @ white @ scores
 
 
-def rank_unexplained(scores: Array, slopes: Array, otherwise: str) -> Outcome:
+def rank_unexplained(scores: Array, slopes: Array, otherwise: str) -> TestResult:
     """Rank what a refit leaves, as Hansen's J does, or say ``otherwise`` if it leaves nothing."""
     if not len(spare := unexplained(scores, slopes)):
         return otherwise
@@ -134,7 +134,7 @@ def noise_alerts(unsure: Sequence[str], assignments: int) -> list[str]:
     ]
 
 
-def pre_trend_test(instruments: Instruments, weights: Weights, residuals: Array) -> Outcome:
+def pre_trend_test(instruments: Instruments, weights: Weights, residuals: Array) -> TestResult:
     """Regress the residuals on the instruments, and rank what a unit's own later policy adds."""
     if (periods := len(instruments.delays[0])) == 1:
         return "it needs a panel"
@@ -147,7 +147,7 @@ def pre_trend_test(instruments: Instruments, weights: Weights, residuals: Array)
 
 def balance_test(
     assignments: Assignments, traits: Array, neighbours: Sequence[sparse.sparray]
-) -> Outcome:
+) -> TestResult:
     """Rank the real assignment's largest imbalance among the draws' own.
 
     The imbalances are the policy's covariance with each of the units' ``traits``, an array of
