@@ -13,6 +13,8 @@ from spillover.atomic import write_atomically
 FORMAT_VERSION = 1
 # Columns that a table of this format may lack, and what they hold then.
 OPTIONAL_COLUMNS = {"claims": {"importance": "supporting", "instead": np.nan, "advice": np.nan}}
+# Rows that only a released notebook reads, in files named as the book's own tables that lack them.
+RELEASED_ROWS = Path(__file__).with_name("released_rows")
 # How a reader's run of the current chapter has differed from the book's.
 differences: list[str] = []
 
@@ -57,6 +59,10 @@ def folder() -> Path:
     """Return ``$SPILLOVER_TABLES``, else the installed copy, else the checkout's tables."""
     if named := os.environ.get("SPILLOVER_TABLES"):
         return Path(named)
+    return _own_folder()
+
+
+def _own_folder() -> Path:
     package = Path(__file__).resolve().parent
     installed = package / "saved_tables"
     return installed if installed.is_dir() else package.parent / "book" / "tables"
@@ -73,6 +79,8 @@ def saved(name: str) -> pd.DataFrame:
     for path in (folder() / f"{name}.csv", folder() / f"{name}.csv.gz"):
         if path.is_file():
             table, optional = _read(path), OPTIONAL_COLUMNS.get(name, {})
+            if (rows := RELEASED_ROWS / path.name).is_file() and folder() == _own_folder():
+                table = pd.concat([table, _read(rows)], ignore_index=True)
             return table.assign(**{key: optional[key] for key in optional if key not in table})
     raise FileNotFoundError(f"no saved table {name!r} in {folder()}; `make reproduce` writes it")
 
@@ -84,6 +92,12 @@ def save(name: str, table: pd.DataFrame, *, compress: bool = False) -> None:
         write_atomically(folder() / f"{name}.csv.gz", gzip.compress(text.encode(), mtime=0))
     else:
         write_atomically(folder() / f"{name}.csv", text)
+
+
+def save_released_rows(name: str, rows: pd.DataFrame) -> None:
+    """Write the `RELEASED_ROWS` of the table ``name``, unless the tables are not the book's own."""
+    if folder() == _own_folder():
+        write_atomically(RELEASED_ROWS / f"{name}.csv", _text(rows))
 
 
 def compare(

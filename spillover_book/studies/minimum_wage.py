@@ -24,6 +24,8 @@ ROLES: dict[str, Any] = {
 LIMITS = (40, 80, 160, 330, 660, 1300)
 COUNTERFACTUAL_LIMITS = (80, 330)
 STATES = ["Indiana", "Kentucky", "Ohio", "Iowa"]
+# The first release's chapter reads these rows of the GMM's results, and today's does not.
+RELEASED_TERMS = ["conventional", "exposure", "structural", *STATES]
 REMEDIES: dict[str, dict[str, Any]] = {
     "Baseline": {},
     "Bandwidth 400 miles": {"bandwidth": 400},
@@ -55,16 +57,20 @@ def refit(folder: Folder = None, save: bool = False) -> list[pd.DataFrame]:
     """Compute what `results` returns, and perhaps save it."""
     panel, commuting = datasets.full_panel(folder)
     found = []
-    for name, estimator in zip(TABLES, (by_reassignment, by_gmm), strict=True):
+    for estimator in (by_reassignment, by_gmm):
         parts = {
             (label, specification): rows
             for label, outcome in OUTCOMES.items()
             for specification, rows in estimator(panel, commuting, outcome)
         }
         found.append(pd.concat(parts, names=KEYS)[[*ENDS, "status"]])
-        if save:
-            tables.save(name, found[-1].reset_index())
-    if save:  # The README shows this one.
+    if save:
+        reassigned, full = (table.reset_index() for table in found)
+        released = full["term"].isin(RELEASED_TERMS)
+        tables.save("minimum_wage_reassigned", reassigned)
+        tables.save("minimum_wage_full", full[~released])
+        tables.save_released_rows("minimum_wage_full", full[released])
+        # The README shows this one.
         summary = fit(panel, outcome="log_teen_emp", assigned_by="state", **ROLES).summary()
         tables.save("minimum_wage_summary", pd.DataFrame({"text": [str(summary)]}))
     return found
@@ -91,7 +97,9 @@ def by_gmm(panel: pd.DataFrame, commuting: pd.DataFrame, outcome: str) -> Result
     names = list(REMEDIES)
     for name in [names[0], names[-1]] if outcome == "log_pay" else names:
         call: dict[str, Any] = ROLES | REMEDIES[name]
-        yield name, _listed(fit(panel, outcome=outcome, network=commuting, **call))
+        fitted = fit(panel, outcome=outcome, network=commuting, **call)
+        methods = fitted.workflow().xs("effect", level="term")
+        yield name, pd.concat([_listed(fitted), methods, indiana_follows_illinois(fitted, panel)])
 
 
 def _listed(fitted: Fit) -> pd.DataFrame:

@@ -65,3 +65,15 @@ def test_the_released_tables_open_whole(monkeypatch):
 )
 def test_tables_that_released_notebooks_read_directly_remain(name, columns):
     assert set(columns.split()) <= set(tables.saved(name))
+
+
+def test_the_first_release_finds_its_rows_of_the_county_results(monkeypatch, tmp_path):
+    full = tables.saved("minimum_wage_full").set_index(["term", "outcome", "specification"])
+    estimates = full["estimate"].unstack("term")
+    assert estimates[["conventional", "exposure", "Indiana", "Iowa"]].notna().all(axis=None)
+    # The rows come from the same fits as the rest of the table.
+    assert estimates["structural"].tolist() == pytest.approx(estimates["treated"].tolist(), 1e-3)
+
+    (tmp_path / "minimum_wage_full.csv").write_text("term,estimate\nbeta,1\n")
+    monkeypatch.setenv("SPILLOVER_TABLES", str(tmp_path))
+    assert tables.saved("minimum_wage_full")["term"].tolist() == ["beta"]
