@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from spillover.model.parameters import Array, Index
 from spillover.numerics import eigh
 from spillover.solvers.units import as_network
+from spillover.solvers.units.products import product
 
 # Coefficients of u and u^3 in each radial kernel.
 SHAPES = {"spherical": (-1.5, 0.5), "bartlett": (-1.0, 0.0), "uniform": (0.0, 0.0)}
@@ -27,6 +28,9 @@ MAX_NEIGHBOURS = 150
 BANDWIDTH_PROBES = 500
 # More pairs would take over ten gigabytes to find and store.
 MAX_PAIRS = 200_000_000
+# SciPy takes some hundredths of a second over this many multiplications, and a fit makes dozens
+# of such products. Beyond it, the compiled product saves more time than its compiling costs.
+REPAYS_COMPILING = 5e7
 
 
 def whitening(gram: Array) -> tuple[Array, Array]:
@@ -119,8 +123,10 @@ class Kernel:
         r"""Return :math:`\sum_{ij} K_{ij} V_i' V_j` for ``values`` of shape (sites, [m,] k)."""
         columns = values[self.order].reshape(self.size, -1)
         upper = self._upper_squared if squared else self.upper
+        large = self.pairs * columns.shape[1] > REPAYS_COMPILING
+        above = product(upper, columns) if large else upper @ columns
         flat = columns.reshape(-1, values.shape[-1])
-        half = flat.T @ (upper @ columns).reshape(flat.shape)
+        half = flat.T @ above.reshape(flat.shape)
         return flat.T @ flat + half + half.T
 
     def meat(self, scores: Array) -> Array:
