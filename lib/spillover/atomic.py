@@ -6,17 +6,18 @@ from pathlib import Path
 
 
 def check_writable(path: Path) -> None:
-    """Refuse a folder's name, and a file in a folder that does not exist."""
+    """Refuse, before any work, an output that is a folder or whose folder does not exist."""
     if path.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+        raise ValueError(f"cannot write {path}: it is a folder")
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace ``path`` with ``content`` (text as UTF-8) in one step."""
     target = Path(path)
-    check_writable(target)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as stream:

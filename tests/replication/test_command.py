@@ -70,6 +70,6 @@ def test_it_never_writes_among_saved_tables(tmp_path, monkeypatch):
 
 def test_an_output_that_cannot_be_written_is_refused_before_the_work(tmp_path, capsys):
     for path, message in ((tmp_path, "is a folder"), (tmp_path / "no" / "t.csv", "no folder")):
-        with pytest.raises(OSError, match=message):
+        with pytest.raises(ValueError, match=message):
             command(SMALL, "--output", path)
     assert capsys.readouterr().err == ""

@@ -27,7 +27,6 @@ from spillover.estimation.hac import Covariance, robust_covariance, sandwich, st
 from spillover.estimation.kernels import Kernel
 from spillover.estimation.moments import Evaluation, Objective
 from spillover.estimation.projection import Projection
-from spillover.estimation.search import LONGEST_STEP
 from spillover.estimation.status import quantities
 from spillover.model.parameters import PARAMETERS, RATES, Array, ParameterVector
 
@@ -99,8 +98,8 @@ class Profile:
         # The quantity is followed on a scale that is linear near zero and logarithmic far away.
         size = abs(centre.values[name])
         self.scale = min(spread, size) if size > 1e-3 * spread else spread
-        # Half of Wald's interval on that scale, and no more than one step of the search.
-        self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), LONGEST_STEP)
+        # Half of Wald's interval on that scale, capped where the data hardly bound the quantity.
+        self.reach = min(math.sqrt(critical) * spread / math.hypot(size, self.scale), 1.5)
         self.stiffness = math.sqrt(critical) / (PULL_WIDTH * self.reach)
 
     def _position(self, evaluation: Evaluation) -> float:
@@ -209,7 +208,7 @@ class Profile:
                 outside = found
             else:
                 inside = furthest = found
-            if outside is None:  # Extrapolate, neither wildly nor by a mere creep.
+            if outside is None:  # Extrapolate, by at most three times the last move.
                 ahead = moved * min((1 - root) / max(rise, 1e-9), 3.0)
                 aim = position + direction * max(ahead, 0.05 * self.reach)
             else:

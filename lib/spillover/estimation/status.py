@@ -122,10 +122,8 @@ def range_doubts(
     binds, at_limit = reach.ci_high > limit, reach.estimate > limit
     tight = reach.ci_high < NARROW_INTERVAL_RATIO * reach.ci_low and not binds
     long = reach.estimate > LONG_RANGE_SHARE * extent
-    too_long, open_ended = (
-        long and not tight,
-        reach.ci_high > 2 * LONG_RANGE_SHARE * extent and not tight,
-    )
+    too_long = long and not tight
+    open_ended = reach.ci_high > 2 * LONG_RANGE_SHARE * extent and not tight
     ridge = open_ended and reach.ci_high > extent
 
     the_map = f"the map, whose diagonal is {_figure(extent)}"

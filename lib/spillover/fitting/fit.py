@@ -25,7 +25,7 @@ from spillover.estimation.status import assign_status, change_doubts, precision_
 from spillover.fitting.rings import beside_model
 from spillover.fitting.steps import make_record, read_inputs, run_estimator
 from spillover.inputs.fit_inputs import FitInputs
-from spillover.inputs.map_warnings import map_warnings
+from spillover.inputs.map_warnings import map_warnings, shared_histories
 from spillover.inputs.sample import Roles, listed, name_columns
 from spillover.model.parameters import Array
 from spillover.numerics import one_blas_thread
@@ -382,4 +382,5 @@ def _record(
     return make_record(
         inputs, estimate, usual | tables, doses, channels=list(inputs.response.channels),
         extent=extent, default_max_range=default_max_range,
+        advice="" if estimate.by_reassignment else shared_histories(geometry, policy),
     )  # fmt: skip

@@ -26,6 +26,7 @@ from spillover.estimation.rings import (
 from spillover.estimation.status import assign_status, precision_doubts
 from spillover.fitting.steps import make_record, read_inputs, run_estimator
 from spillover.inputs.fit_inputs import FitInputs
+from spillover.inputs.map_warnings import shared_histories
 from spillover.inputs.rings import choose_rings
 from spillover.inputs.sample import name_columns
 from spillover.model.parameters import Array
@@ -238,12 +239,14 @@ def _record(
     """Give the terms their status. ``implied`` are the coefficients on a model's fitted effect."""
     terms, reasons = assign_status(estimate.terms, precision_doubts(estimate.terms))
     estimate = replace(estimate, terms=terms, warnings=tuple(reasons))
-    rings = _beside_edges(terms, exposures.edges)
-    if implied is not None:
+    rings, advice = _beside_edges(terms, exposures.edges), ""
+    if implied is not None:  # The model's own record gives the advice.
         rings["model"] = implied
+    elif inputs.assignments is None and exposures.kind != "distance":
+        advice = shared_histories(inputs.geometry, inputs.policy)
     dose = 1.0 if exposures.kind == "nearest" else float(np.ptp(inputs.policy)) or 1.0
     tables, doses = {"rings": rings, "tests": tests}, dict.fromkeys(terms, dose)
-    return make_record(inputs, estimate, tables, doses, exposure=exposures.kind)
+    return make_record(inputs, estimate, tables, doses, exposure=exposures.kind, advice=advice)
 
 
 def _beside_edges(terms: dict[str, Term], edges: list[float]) -> pd.DataFrame:

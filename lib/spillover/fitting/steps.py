@@ -19,7 +19,6 @@ from spillover.inputs.assignments import read_design
 from spillover.inputs.columns import as_table
 from spillover.inputs.fit_inputs import FitInputs
 from spillover.inputs.geometry import Geometry, enclosing_box, read_curve
-from spillover.inputs.map_warnings import shared_histories
 from spillover.inputs.networks import read_links
 from spillover.inputs.sample import Observations, Roles, read_sample
 from spillover.model.parameters import Index
@@ -74,7 +73,7 @@ def read_inputs(
     else:
         kernel = cluster_kernel(clusters)
 
-    source = sample.doses if source_function is None else source_function
+    source = sample.filled_policy if source_function is None else source_function
     policy = geometry.at_units(source)
     return FitInputs(
         data, roles, geometry, sample, source, policy, projection, kernel, clusters, design
@@ -131,9 +130,7 @@ def make_record(
     **described
         Further fields of the `Description`.
     """
-    sample, roles, advice = inputs.sample, inputs.roles, ""
-    if inputs.assignments is None and roles.distance is None:
-        advice = shared_histories(inputs.geometry, inputs.policy)
+    sample, roles = inputs.sample, inputs.roles
     about = Description(
         outcome=str(roles.outcome),
         source=None if roles.source is None else str(roles.source),
@@ -144,7 +141,6 @@ def make_record(
         covariance=inputs.covariance,
         warnings=list(dict.fromkeys(sample.warnings)),
         notes=sample.notes,
-        advice=advice,
         outcome_range=float(np.ptp(sample.outcome)),
         distance=None if roles.distance is None else str(roles.distance),
     )

@@ -164,7 +164,7 @@ def enclosing_box(layout: Layout) -> Box:
 def read_curve(sample: Observations, name: str, geometry: str) -> Curve:
     """Check the distances at which the source is on, and find the shortest range they show."""
     layout, distance = sample.layout, np.asarray(sample.distance)
-    on = sample.doses[0, layout.unit[layout.used]] != 0
+    on = sample.filled_policy[0, layout.unit[layout.used]] != 0
     if geometry == "point" and (inside := on & (distance == 0)).any():
         where = locate(layout.index[layout.rows[layout.used]], inside)
         raise ValueError(

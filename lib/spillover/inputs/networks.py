@@ -51,7 +51,7 @@ def _link_groups(
 ) -> tuple[sparse.csr_array, str]:
     """Link each unit to every other of its group. ``unit`` is the unit of each row."""
     name = column.name
-    remedy = "the network is the same in every period, so give each unit one, such as its first"
+    remedy = "the network cannot change over time, so give each unit one group, such as its first"
     group, groups = group_of_units(column, unit, units, remedy, warnings)
     known = np.flatnonzero(group >= 0)
     # One row for each unit, and one column for each group.

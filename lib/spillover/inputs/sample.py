@@ -183,7 +183,7 @@ class Observations:
     control_names: list[str] = field(default_factory=list)
 
     @property
-    def doses(self) -> Array:
+    def filled_policy(self) -> Array:
         """The policy, which is one everywhere if no column gives it."""
         if self.policy is None:
             return np.ones((self.layout.period.max() + 1, len(self.layout.units)))

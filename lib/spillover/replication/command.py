@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Run the study and print its table. Bad settings are refused before any work."""
+    """Run the study and print its table. Bad settings raise ValueError before any work."""
     from spillover.replication.design import Design
     from spillover.replication.monte_carlo import Study, summarise
     from spillover.replication.runner import run_replications

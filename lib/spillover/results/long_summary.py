@@ -13,9 +13,8 @@ from spillover.results.record import Record
 from spillover.results.summary import Block, Sections, interval, number, p_value, result, rounded
 
 AGREEMENT = 0.10  # The paper's rule of thumb for two estimates that agree.
-LOOSE_INTERVAL_RATIO = (
-    5  # An interval whose ends differ by more than this factor pins nothing down.
-)
+# An interval whose ends differ by more than this factor pins nothing down.
+LOOSE_INTERVAL_RATIO = 5
 
 
 def sections(record: Record) -> Sections:
